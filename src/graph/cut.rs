@@ -1,0 +1,143 @@
+//! Minimum cuts of the trigram graph, by Dinic's algorithm.
+//!
+//! A cut is a set of arcs of which every path from start to final takes one. So a matching value
+//! has one of the cut's keys, and the lightest cut is the best OR of keys to ask an index for.
+
+use std::collections::VecDeque;
+
+use super::Graph;
+use crate::interrupt;
+
+/// Capacity below this counts as none, so that rounding cannot keep the search going.
+const EPSILON: f64 = 1e-6;
+
+/// The graph with both directions of every arc. Edge `2n` is arc `n`, and `2n + 1` its reverse.
+pub(super) struct Network<'a> {
+    graph: &'a Graph,
+    /// The edges that leave state `s` are `edges[offsets[s]..offsets[s + 1]]`.
+    offsets: Vec<usize>,
+    edges: Vec<usize>,
+}
+
+impl<'a> Network<'a> {
+    pub fn new(graph: &'a Graph) -> Self {
+        let mut network = Self { graph, offsets: Vec::new(), edges: Vec::new() };
+        let mut edges: Vec<usize> = (0..2 * graph.arcs.len()).collect();
+        edges.sort_by_key(|&edge| network.head(edge ^ 1));
+        network.offsets = (0..=graph.states)
+            .map(|state| edges.partition_point(|&edge| network.head(edge ^ 1) < state))
+            .collect();
+        network.edges = edges;
+        network
+    }
+
+    fn head(&self, edge: usize) -> usize {
+        let arc = &self.graph.arcs[edge / 2];
+        if edge.is_multiple_of(2) { arc.to } else { arc.from }
+    }
+
+    fn edges_from(&self, state: usize) -> &[usize] {
+        &self.edges[self.offsets[state]..self.offsets[state + 1]]
+    }
+
+    /// The arcs of the lightest cut, or `None` if every cut has an arc of infinite weight.
+    pub fn min_cut(&self, weight: impl Fn(usize) -> f64) -> Option<Vec<usize>> {
+        let arcs = &self.graph.arcs;
+        let mut room: Vec<f64> = (0..arcs.len()).flat_map(|arc| [weight(arc), 0.0]).collect();
+        loop {
+            interrupt::check();
+            let depths = self.depths(&room);
+            if depths[Graph::FINAL].is_none() {
+                let crosses = |&arc: &usize| depths[arcs[arc].from].is_some() && depths[arcs[arc].to].is_none();
+                return Some((0..arcs.len()).filter(crosses).collect());
+            }
+            self.saturate(&depths, &mut room)?;
+        }
+    }
+
+    /// Each state's distance from the start, over the edges that have room.
+    fn depths(&self, room: &[f64]) -> Vec<Option<u32>> {
+        let mut depths = vec![None; self.graph.states];
+        depths[Graph::START] = Some(0);
+        let mut queue = VecDeque::from([(Graph::START, 0)]);
+        while let Some((state, depth)) = queue.pop_front() {
+            for &edge in self.edges_from(state) {
+                let next = self.head(edge);
+                if room[edge] > EPSILON && depths[next].is_none() {
+                    depths[next] = Some(depth + 1);
+                    queue.push_back((next, depth + 1));
+                }
+            }
+        }
+        depths
+    }
+
+    /// Fills every shortest path. `None` if one of them has no limit.
+    fn saturate(&self, depths: &[Option<u32>], room: &mut [f64]) -> Option<()> {
+        let mut tried = vec![0; self.graph.states];
+        let mut path: Vec<usize> = Vec::new();
+        loop {
+            let state = path.last().map_or(Graph::START, |&edge| self.head(edge));
+            if state == Graph::FINAL {
+                let flow = path.iter().map(|&edge| room[edge]).fold(f64::INFINITY, f64::min);
+                if flow.is_infinite() {
+                    return None;
+                }
+                for edge in path.drain(..) {
+                    room[edge] -= flow;
+                    room[edge ^ 1] += flow;
+                }
+            } else if let Some(&edge) = self.edges_from(state).get(tried[state]) {
+                if room[edge] > EPSILON && depths[self.head(edge)] > depths[state] {
+                    path.push(edge);
+                } else {
+                    tried[state] += 1;
+                }
+            } else if let Some(dead_end) = path.pop() {
+                tried[self.head(dead_end ^ 1)] += 1;
+            } else {
+                return Some(());
+            }
+        }
+    }
+
+    /// For each arc, an estimate of how many of `total` rows pass along it, when arc `n` lets
+    /// no more than `limits[n]` through.
+    pub fn traffic(&self, total: f64, limits: &[f64]) -> Vec<f64> {
+        let [to_here, from_here] = [(Graph::START, 0), (Graph::FINAL, 1)].map(|(source, direction)| {
+            let mut rows = vec![0.0; self.graph.states];
+            rows[source] = total;
+            for state in self.topological_order(source, direction) {
+                for &edge in self.edges_from(state).iter().filter(|&edge| edge % 2 == direction) {
+                    let next = self.head(edge);
+                    rows[next] = total.min(rows[next] + limits[edge / 2].min(rows[state]));
+                }
+            }
+            rows
+        });
+        let through = |(arc, &limit): (&super::Arc, &f64)| to_here[arc.from].min(from_here[arc.to]).min(limit);
+        self.graph.arcs.iter().zip(limits).map(through).collect()
+    }
+
+    /// The states reachable from `source`, each before its successors except around a loop.
+    fn topological_order(&self, source: usize, direction: usize) -> Vec<usize> {
+        let mut seen = vec![false; self.graph.states];
+        seen[source] = true;
+        let mut stack = vec![(source, self.edges_from(source).iter())];
+        let mut finished = Vec::new();
+        while let Some((state, edges)) = stack.last_mut() {
+            match edges.find(|&&edge| edge % 2 == direction && !seen[self.head(edge)]) {
+                Some(&edge) => {
+                    seen[self.head(edge)] = true;
+                    stack.push((self.head(edge), self.edges_from(self.head(edge)).iter()));
+                }
+                None => {
+                    finished.push(*state);
+                    stack.pop();
+                }
+            }
+        }
+        finished.reverse();
+        finished
+    }
+}

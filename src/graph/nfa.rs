@@ -1,0 +1,218 @@
+//! A Thompson automaton over colors, which accepts at least the folded matches of a pattern.
+
+use rustc_hash::FxHashMap;
+
+use super::{Color, Loss, MAX_COLOR, MAX_STATES};
+use crate::interrupt;
+use crate::locale::{Code, Encoding, Locale};
+use crate::pattern::{Anchor, CharSet, Node, Repeat};
+use crate::trigram::{Letter, fold};
+
+/// Copies of a repeated body. More would only repeat the same keys.
+const MAX_COPIES: u32 = 4;
+
+/// A state, with the index of the state that follows it.
+#[derive(Clone, Debug)]
+pub(super) enum Step {
+    /// Reads one letter of a color.
+    Read(Color, usize),
+    /// Reads any text.
+    Gap(usize),
+    /// Reads a character that is not ASCII.
+    NonAscii(usize),
+    /// Reads nothing, but knows the color of the letter before: `^`.
+    After(Color, usize),
+    /// Reads nothing, but knows the color of the letter ahead: `$`.
+    Before(Color, usize),
+    Split(Vec<usize>),
+    Accept,
+}
+
+pub(super) struct Nfa {
+    pub steps: Vec<Step>,
+    pub start: usize,
+    pub colors: Vec<Vec<Letter>>,
+    pub losses: Vec<Loss>,
+}
+
+impl Nfa {
+    pub fn new(tree: &Node, locale: &Locale) -> Self {
+        let nfa = Self { steps: vec![Step::Accept], start: 0, colors: Vec::new(), losses: Vec::new() };
+        let mut builder = Builder { nfa, locale, known_colors: FxHashMap::default() };
+        builder.nfa.start = builder.node(tree, 0);
+        builder.nfa.losses.reverse();
+        builder.nfa
+    }
+}
+
+/// Builds back to front: each method returns a state that goes on to `next`.
+struct Builder<'a> {
+    nfa: Nfa,
+    locale: &'a Locale,
+    known_colors: FxHashMap<Vec<Letter>, Color>,
+}
+
+impl Builder<'_> {
+    fn node(&mut self, node: &Node, next: usize) -> usize {
+        if self.nfa.steps.len() >= MAX_STATES {
+            return self.gap(Loss::StateBudget, next);
+        }
+        match node {
+            Node::Set(set) => self.set(set, next),
+            Node::Concat(items) => items.iter().rfold(next, |next, item| self.node(item, next)),
+            Node::Alt(branches) => {
+                let starts = branches.iter().map(|branch| self.node(branch, next)).collect();
+                self.split(starts)
+            }
+            Node::Repeat(repeat) => self.repeat(repeat, next),
+            Node::Group(_, body) => self.node(body, next),
+            Node::Anchor(anchor) => self.anchor(*anchor, next),
+            // Its text is in the value too, and the graph does not care where.
+            Node::Lookaround { negated: false, body, .. } => {
+                let after = self.push(Step::Gap(next));
+                let body = self.node(body, after);
+                self.push(Step::Gap(body))
+            }
+            Node::Lookaround { .. } => {
+                self.lose(Loss::NegativeLookaround);
+                next
+            }
+            Node::Backref { shape, .. } => {
+                self.lose(Loss::Backref);
+                self.node(shape, next)
+            }
+        }
+    }
+
+    fn repeat(&mut self, Repeat { body, min, max, .. }: &Repeat, next: usize) -> usize {
+        let mut start = next;
+        match max {
+            Some(max @ ..=MAX_COPIES) => {
+                for _ in *min..*max {
+                    let once_more = self.node(body, start);
+                    start = self.split(vec![once_more, next]);
+                }
+            }
+            _ => {
+                start = self.push(Step::Accept);
+                let once_more = self.node(body, start);
+                self.nfa.steps[start] = Step::Split(vec![once_more, next]);
+            }
+        }
+        (0..MAX_COPIES.min(*min)).fold(start, |next, _| self.node(body, next))
+    }
+
+    fn anchor(&mut self, anchor: Anchor, next: usize) -> usize {
+        let newline = Letter('\n'.into());
+        let step = match anchor {
+            Anchor::TextStart => Step::After(self.color(vec![Letter::START]), next),
+            Anchor::LineStart => Step::After(self.color(vec![Letter::START, newline]), next),
+            Anchor::TextEnd => Step::Before(self.color(vec![Letter::END]), next),
+            Anchor::LineEnd => Step::Before(self.color(vec![Letter::END, newline]), next),
+            _ => return next,
+        };
+        self.push(step)
+    }
+
+    fn set(&mut self, set: &CharSet, next: usize) -> usize {
+        let encoding = self.locale.encoding;
+        let listed = set.beyond_ascii(2 * MAX_COLOR);
+        // A Turkish lower(value) can be outside ASCII when the stored value is not.
+        if listed.is_none() && !self.locale.ascii_stays_ascii() {
+            return self.gap(Loss::Wide(set.describe(encoding)), next);
+        }
+        let mut members: Vec<Code> = set.ascii(self.locale).map(Code::from).collect();
+        members.extend(listed.iter().flatten());
+
+        let mut letters = Vec::new();
+        let mut spellings = Vec::new();
+        for &code in &members {
+            match self.folded(&[code])[..] {
+                [letter] => letters.push(letter),
+                ref several => spellings.push(several.to_vec()),
+            }
+        }
+        letters.sort_unstable();
+        letters.dedup();
+        if letters.len() > MAX_COLOR {
+            return self.gap(Loss::Wide(set.describe(encoding)), next);
+        }
+        if let Some(&code) = members.iter().find(|&&code| !self.folds_like_its_cases(code)) {
+            return self.gap(Loss::UnknownCase(CharSet::of([code]).describe(encoding)), next);
+        }
+
+        let mut starts = Vec::new();
+        if !letters.is_empty() {
+            starts.push(self.read(letters, next));
+        }
+        spellings.dedup();
+        for spelling in spellings {
+            starts.push(spelling.iter().rfold(next, |next, &letter| self.read(vec![letter], next)));
+        }
+        if listed.is_none() {
+            // The gap ends the run before, which may give a label of its own.
+            let non_ascii = self.push(Step::NonAscii(next));
+            starts.push(self.push(Step::Gap(non_ascii)));
+        }
+        self.split(starts)
+    }
+
+    /// Checks the fold's promise against this collation, which may be newer or stranger.
+    fn folds_like_its_cases(&self, code: Code) -> bool {
+        /// What ICU writes for a case that the database's encoding lacks.
+        const SUBSTITUTE: Code = 0x1A;
+
+        interrupt::check();
+        match self.locale.encoding {
+            Encoding::SingleByte(_) | Encoding::Multibyte(_) if code == SUBSTITUTE => false,
+            encoding @ Encoding::Multibyte(_) if encoding.to_unicode(code).is_none() => false,
+            _ => {
+                let letters = self.folded(&[code]);
+                self.locale.cases(code).iter().all(|case| self.folded(case) == letters)
+            }
+        }
+    }
+
+    fn folded(&self, codes: &[Code]) -> Vec<Letter> {
+        let mut letters = Vec::new();
+        for &code in codes {
+            fold(code, self.locale.encoding, &mut |letter| letters.push(letter));
+        }
+        letters
+    }
+
+    fn read(&mut self, letters: Vec<Letter>, next: usize) -> usize {
+        let color = self.color(letters);
+        self.push(Step::Read(color, next))
+    }
+
+    fn color(&mut self, mut letters: Vec<Letter>) -> Color {
+        letters.sort_unstable();
+        *self.known_colors.entry(letters).or_insert_with_key(|letters| {
+            self.nfa.colors.push(letters.clone());
+            Color(self.nfa.colors.len() as u32 - 1)
+        })
+    }
+
+    fn gap(&mut self, loss: Loss, next: usize) -> usize {
+        self.lose(loss);
+        if matches!(self.nfa.steps[next], Step::Gap(_)) { next } else { self.push(Step::Gap(next)) }
+    }
+
+    fn lose(&mut self, loss: Loss) {
+        const MAX_LOSSES: usize = 16;
+        let has_room = self.nfa.losses.len() < MAX_LOSSES || loss == Loss::StateBudget;
+        if has_room && !self.nfa.losses.contains(&loss) {
+            self.nfa.losses.push(loss);
+        }
+    }
+
+    fn split(&mut self, starts: Vec<usize>) -> usize {
+        if let [only] = starts[..] { only } else { self.push(Step::Split(starts)) }
+    }
+
+    fn push(&mut self, step: Step) -> usize {
+        self.nfa.steps.push(step);
+        self.nfa.steps.len() - 1
+    }
+}

@@ -1,0 +1,119 @@
+//! Terms: what an index is asked for, and how a label is spelled out as them.
+
+use std::fmt;
+
+use serde::{Serialize, Serializer};
+
+use super::{Color, Graph, Label};
+use crate::trigram::{Key, Letter};
+
+/// What an index can look up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lookup {
+    /// Single keys and ranges of them: GIN.
+    Ranges,
+    /// Single keys only: GiST, which stores hashes.
+    Keys,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Term {
+    Key(Key),
+    /// Any key that has, in each place, one of these sorted letters. An empty place takes all.
+    Range([Box<[Letter]>; 3]),
+}
+
+impl Term {
+    /// The least and the greatest key that the term can stand for.
+    pub fn bounds(&self) -> (Key, Key) {
+        match self {
+            Self::Key(key) => (*key, *key),
+            Self::Range(places) => (
+                Key::new(places.each_ref().map(|place| *place.first().unwrap_or(&Letter::END))),
+                Key::new(places.each_ref().map(|place| *place.last().unwrap_or(&Letter::MAX))),
+            ),
+        }
+    }
+
+    pub fn accepts(&self, key: Key) -> bool {
+        match self {
+            Self::Key(own) => *own == key,
+            Self::Range(places) => places
+                .iter()
+                .zip(key.letters())
+                .all(|(place, letter)| place.is_empty() || place.binary_search(&letter).is_ok()),
+        }
+    }
+
+    pub fn is_range(&self) -> bool {
+        matches!(self, Self::Range(_))
+    }
+}
+
+/// A key as its letters; a range with `[..]` for a choice of letters and `…` for any.
+impl fmt::Display for Term {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let places = match self {
+            Self::Key(key) => return key.fmt(f),
+            Self::Range(places) => places,
+        };
+        for place in places {
+            match &place[..] {
+                [] => return f.write_str("…"),
+                [letter] => letter.fmt(f)?,
+                letters => write!(f, "[{}]", letters.iter().map(Letter::to_string).collect::<String>())?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Serialize for Term {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl Graph {
+    /// How many keys a label stands for, counting any letter as some hundred.
+    pub(super) fn width(&self, label: Label) -> usize {
+        match label {
+            Label::NonAscii => 1,
+            Label::Window(a, b, c) => {
+                let size = |color| Some(self.letters(color).len()).filter(|&len| len > 0);
+                [Some(a), b, c].map(|color| size(color).unwrap_or(100)).iter().product()
+            }
+        }
+    }
+
+    /// The terms of which a value must have one to open an arc with this label. `None` if they
+    /// are too many to ask for.
+    pub(super) fn terms(&self, label: Label, lookup: Lookup) -> Option<Vec<Term>> {
+        /// Past this many keys, one range that skips the wrong ones is cheaper.
+        const FEW_KEYS: usize = 12;
+        const MAX_KEYS: usize = 128;
+        const MAX_RANGES: usize = 32;
+
+        let Label::Window(a, b, c) = label else { return Some(vec![Term::Key(Key::NON_ASCII)]) };
+        let [first, second, third] = [Some(a), b, c].map(|color| self.letters(color));
+        let pairs = || first.iter().flat_map(|&a| second.iter().map(move |&b| (a, b)));
+        let keys = first.len() * second.len() * third.len();
+        let most_keys = if lookup == Lookup::Keys { MAX_KEYS } else { FEW_KEYS.max(MAX_RANGES * usize::from(third.len() <= 2)) };
+
+        if (1..=most_keys).contains(&keys) {
+            let with_third = |(a, b)| third.iter().map(move |&c| Term::Key(Key::new([a, b, c])));
+            Some(pairs().flat_map(with_third).collect())
+        } else if lookup == Lookup::Keys {
+            None
+        } else if (1..=MAX_RANGES).contains(&(first.len() * second.len())) {
+            Some(pairs().map(|(a, b)| Term::Range([[a].into(), [b].into(), third.into()])).collect())
+        } else {
+            let range = |&a| Term::Range([[a].into(), second.into(), third.into()]);
+            Some(first.iter().map(range).collect())
+        }
+    }
+
+    fn letters(&self, color: Option<Color>) -> &[Letter] {
+        color.map_or(&[], |color| &self.colors[color.0 as usize])
+    }
+}

@@ -1,0 +1,121 @@
+//! The breadth-first walk from the NFA to the trigram graph.
+
+use std::collections::VecDeque;
+
+use rustc_hash::FxHashMap;
+
+use super::nfa::{Nfa, Step};
+use super::{Arc, Color, Graph, Label, Loss, MAX_STATES};
+use crate::trigram::Letter;
+
+/// Arcs of the graph. A wide alternation inside a loop has far more arcs than states.
+const MAX_ARCS: usize = 4 * MAX_STATES;
+
+/// The last colors read since the last gap.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Context {
+    Nothing,
+    /// A sentinel or newline that only an anchor told us of.
+    Edge(Color),
+    One(Color),
+    Two(Color, Color),
+    /// The end of a run of three or more, which has given a whole trigram.
+    Run(Color, Color),
+}
+
+impl Context {
+    /// The context after one more color, and the trigram which that completes.
+    fn read(self, color: Color) -> (Self, Option<Label>) {
+        match self {
+            Self::Nothing => (Self::One(color), None),
+            Self::Edge(a) | Self::One(a) => (Self::Two(a, color), None),
+            Self::Two(a, b) | Self::Run(a, b) => {
+                (Self::Run(b, color), Some(Label::Window(a, Some(b), Some(color))))
+            }
+        }
+    }
+
+    /// What a run too short for a trigram still says when it ends: some key begins with it.
+    fn flush(self) -> Option<Label> {
+        match self {
+            Self::One(a) => Some(Label::Window(a, None, None)),
+            Self::Two(a, b) => Some(Label::Window(a, Some(b), None)),
+            Self::Nothing | Self::Edge(_) | Self::Run(..) => None,
+        }
+    }
+}
+
+pub(super) fn walk(Nfa { steps, start, colors, losses }: Nfa) -> Graph {
+    let graph = Graph { colors, labels: Vec::new(), arcs: Vec::new(), states: 2, losses };
+    let mut walker = Walker {
+        graph,
+        states: FxHashMap::default(),
+        labels: FxHashMap::default(),
+        queue: VecDeque::from([(Graph::START, start, Context::Nothing)]),
+    };
+    while let Some((from, step, context)) = walker.queue.pop_front() {
+        if walker.graph.states < MAX_STATES && walker.graph.arcs.len() < MAX_ARCS {
+            walker.follow(from, &steps[step], context);
+        } else {
+            if !walker.graph.losses.contains(&Loss::StateBudget) {
+                walker.graph.losses.push(Loss::StateBudget);
+            }
+            walker.arc(from, None, Graph::FINAL);
+        }
+    }
+    walker.graph
+}
+
+struct Walker {
+    graph: Graph,
+    states: FxHashMap<(usize, Context), usize>,
+    labels: FxHashMap<Label, usize>,
+    /// States of the graph yet to be left, with the NFA state and context of each.
+    queue: VecDeque<(usize, usize, Context)>,
+}
+
+impl Walker {
+    fn follow(&mut self, from: usize, step: &Step, context: Context) {
+        match *step {
+            Step::Read(color, next) => {
+                let (context, label) = context.read(color);
+                self.go(from, label, next, context);
+            }
+            Step::Gap(next) => self.go(from, context.flush(), next, Context::Nothing),
+            Step::NonAscii(next) => self.go(from, Some(Label::NonAscii), next, Context::Nothing),
+            Step::After(color, next) => self.go(from, context.flush(), next, Context::Edge(color)),
+            Step::Before(color, next) => {
+                let is_text_end = self.graph.colors[color.0 as usize] == [Letter::END];
+                let label = match context {
+                    Context::Nothing => None,
+                    Context::Edge(a) | Context::One(a) => {
+                        Some(Label::Window(a, Some(color), is_text_end.then_some(color)))
+                    }
+                    Context::Two(..) | Context::Run(..) => context.read(color).1,
+                };
+                self.go(from, label, next, Context::Nothing);
+            }
+            Step::Split(ref nexts) => nexts.iter().for_each(|&next| self.go(from, None, next, context)),
+            Step::Accept => self.arc(from, context.flush(), Graph::FINAL),
+        }
+    }
+
+    fn go(&mut self, from: usize, label: Option<Label>, step: usize, context: Context) {
+        let to = *self.states.entry((step, context)).or_insert_with(|| {
+            self.queue.push_back((self.graph.states, step, context));
+            self.graph.states += 1;
+            self.graph.states - 1
+        });
+        self.arc(from, label, to);
+    }
+
+    fn arc(&mut self, from: usize, label: Option<Label>, to: usize) {
+        let label = label.map(|label| {
+            *self.labels.entry(label).or_insert_with(|| {
+                self.graph.labels.push(label);
+                self.graph.labels.len() - 1
+            })
+        });
+        self.graph.arcs.push(Arc { from, to, label });
+    }
+}

@@ -1,0 +1,100 @@
+//! From the bytes of a value to its characters.
+
+/// A character as the server's regex engine numbers it: the code point in UTF8, the byte in a
+/// single-byte encoding, and the packed bytes in any other.
+pub type Code = u32;
+
+/// The encoding of a database. In all of them a byte below 128 is that ASCII character.
+#[derive(Clone, Copy)]
+pub enum Encoding {
+    Utf8,
+    SingleByte(&'static dyn Charset),
+    Multibyte(&'static dyn Charset),
+}
+
+/// An encoding that only the server can read.
+pub trait Charset {
+    /// The first character of `bytes` and its length, or `None` if it is malformed.
+    fn decode(&self, bytes: &[u8]) -> Option<(Code, usize)>;
+
+    /// The Unicode character for a non-ASCII code, if it has one.
+    fn to_unicode(&self, code: Code) -> Option<char>;
+}
+
+impl Encoding {
+    /// The first character of non-empty `bytes` and its length, or `None` if it is malformed.
+    #[inline]
+    pub fn decode(self, bytes: &[u8]) -> Option<(Code, usize)> {
+        match self {
+            _ if bytes[0].is_ascii() => Some((bytes[0].into(), 1)),
+            Self::Utf8 => decode_utf8(bytes),
+            Self::SingleByte(_) => Some((bytes[0].into(), 1)),
+            Self::Multibyte(charset) => charset.decode(bytes),
+        }
+    }
+
+    /// The characters of `bytes` with their lengths. A malformed one is a final `None`.
+    pub fn chars(self, mut bytes: &[u8]) -> impl Iterator<Item = Option<(Code, usize)>> {
+        std::iter::from_fn(move || {
+            let next = (!bytes.is_empty()).then(|| self.decode(bytes))?;
+            bytes = next.map_or(&[], |(_, len)| &bytes[len..]);
+            Some(next)
+        })
+    }
+
+    /// All characters of `bytes`, or `None` if one is malformed.
+    pub fn decode_all(self, bytes: &[u8]) -> Option<Vec<Code>> {
+        self.chars(bytes).map(|next| next.map(|(code, _)| code)).collect()
+    }
+
+    /// The bytes of a character. `None` if there is none, and outside ASCII for `Multibyte`.
+    pub fn encode(self, code: Code) -> Option<Vec<u8>> {
+        match self {
+            _ if code < 128 => Some(vec![code as u8]),
+            Self::Utf8 => Some(char::from_u32(code)?.to_string().into_bytes()),
+            Self::SingleByte(_) => Some(vec![u8::try_from(code).ok()?]),
+            Self::Multibyte(_) => None,
+        }
+    }
+
+    #[inline]
+    pub fn to_unicode(self, code: Code) -> Option<char> {
+        match self {
+            Self::SingleByte(charset) | Self::Multibyte(charset) if code >= 128 => {
+                charset.to_unicode(code)
+            }
+            _ => char::from_u32(code),
+        }
+    }
+}
+
+#[inline]
+fn decode_utf8(bytes: &[u8]) -> Option<(Code, usize)> {
+    let tail = |byte: u8| (byte & 0xC0 == 0x80).then_some(Code::from(byte & 0x3F));
+    let (code, len, least) = match *bytes {
+        [a @ 0xC0..0xE0, b, ..] => (Code::from(a & 0x1F) << 6 | tail(b)?, 2, 0x80),
+        [a @ 0xE0..0xF0, b, c, ..] => {
+            (Code::from(a & 0x0F) << 12 | tail(b)? << 6 | tail(c)?, 3, 0x800)
+        }
+        [a @ 0xF0..0xF8, b, c, d, ..] => {
+            (Code::from(a & 0x07) << 18 | tail(b)? << 12 | tail(c)? << 6 | tail(d)?, 4, 0x1_0000)
+        }
+        _ => return None,
+    };
+    (code >= least && char::from_u32(code).is_some()).then_some((code, len))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn utf8_is_decoded_strictly() {
+        let text = "aé東🦀";
+        let expected = text.chars().map(Code::from).collect();
+        assert_eq!(Encoding::Utf8.decode_all(text.as_bytes()), Some(expected));
+        for malformed in [&b"\x80"[..], b"\xC1\xA1", b"\xE9ab", b"\xED\xA0\x80", b"\xF0\x9F\xA6"] {
+            assert_eq!(Encoding::Utf8.decode_all(malformed), None, "{malformed:?}");
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! What a collation says about characters.
+//!
+//! Classes and case differ between providers and between their releases, so nothing here is
+//! assumed. A [`Collation`] is asked about one character when it first matters, and the
+//! [`Locale`] around it remembers the answer. No connection ever surveys all of Unicode.
+
+mod encoding;
+mod unicode;
+
+use std::cell::{OnceCell, RefCell};
+use std::hash::Hash;
+use std::ops::RangeInclusive;
+
+use regex_syntax::hir::{ClassUnicode, ClassUnicodeRange};
+use rustc_hash::FxHashMap;
+
+pub use encoding::{Charset, Code, Encoding};
+pub use unicode::Unicode;
+
+/// Answers of one kind that a locale keeps before it starts afresh.
+const MAX_REMEMBERED: usize = 1 << 16;
+
+/// The character classes whose members the collation decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Class {
+    Alnum,
+    Alpha,
+    Digit,
+    Graph,
+    Lower,
+    Print,
+    Punct,
+    Space,
+    Upper,
+    Word,
+}
+
+impl Class {
+    pub const ALL: [Self; 10] = {
+        use Class::*;
+        [Alnum, Alpha, Digit, Graph, Lower, Print, Punct, Space, Upper, Word]
+    };
+
+    /// The name in `[[:name:]]`.
+    pub fn name(self) -> &'static str {
+        ["alnum", "alpha", "digit", "graph", "lower", "print", "punct", "space", "upper", "word"]
+            [self as usize]
+    }
+}
+
+/// The stock engine's view of one collation.
+pub trait Collation {
+    /// Those of `candidates` that the regex `[[:class:]]` matches.
+    fn in_class(&self, class: Class, candidates: Vec<Code>) -> Vec<Code>;
+
+    /// Those of `candidates` that `atom` matches when case is ignored.
+    fn ignoring_case(&self, atom: &Atom, candidates: Vec<Code>) -> Vec<Code>;
+
+    /// SQL's `lower()`.
+    fn lower(&self, text: &[u8]) -> Vec<u8>;
+
+    /// SQL's `upper()`.
+    fn upper(&self, text: &[u8]) -> Vec<u8>;
+}
+
+/// A piece of a regex that ignoring case widens. The two are widened differently: a range keeps
+/// its members, while a titlecase letter on its own does not match itself.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Atom {
+    Char(Code),
+    Range(RangeInclusive<Code>),
+}
+
+/// An encoding, a collation, and what has been learnt about them.
+pub struct Locale {
+    pub encoding: Encoding,
+    collation: Box<dyn Collation>,
+    ascii_classes: [OnceCell<u128>; Class::ALL.len()],
+    classes: Memo<(Class, Code), bool>,
+    variants: Memo<Atom, Vec<Code>>,
+    lowercase: Memo<Code, Option<Code>>,
+    cases: Memo<Code, [Vec<Code>; 2]>,
+    ascii_stays_ascii: OnceCell<bool>,
+}
+
+impl Locale {
+    pub fn new(encoding: Encoding, collation: impl Collation + 'static) -> Self {
+        Self {
+            encoding,
+            collation: Box::new(collation),
+            ascii_classes: Default::default(),
+            classes: Memo::default(),
+            variants: Memo::default(),
+            lowercase: Memo::default(),
+            cases: Memo::default(),
+            ascii_stays_ascii: OnceCell::new(),
+        }
+    }
+
+    /// The ASCII members of a class, a bit each.
+    pub fn ascii_class(&self, class: Class) -> u128 {
+        *self.ascii_classes[class as usize].get_or_init(|| {
+            let members = self.collation.in_class(class, (0..128).collect());
+            members.iter().fold(0, |bits, code| bits | 1 << code)
+        })
+    }
+
+    pub fn in_class(&self, class: Class, code: Code) -> bool {
+        if code < 128 {
+            return self.ascii_class(class) >> code & 1 == 1;
+        }
+        self.classes.get((class, code), || !self.collation.in_class(class, vec![code]).is_empty())
+    }
+
+    /// What `atom` matches when a regex ignores case. A range's own members are left out.
+    pub fn case_variants(&self, atom: Atom) -> Vec<Code> {
+        self.variants.get(atom.clone(), || match &atom {
+            Atom::Char(code) => {
+                let mut candidates = self.case_candidates(*code..=*code);
+                candidates.push(*code);
+                if candidates.len() == 1 {
+                    return candidates;
+                }
+                self.collation.ignoring_case(&atom, candidates)
+            }
+            Atom::Range(range) => {
+                self.collation.ignoring_case(&atom, self.case_candidates(range.clone()))
+            }
+        })
+    }
+
+    /// Every character outside `range` that some provider might pair with a member of it.
+    fn case_candidates(&self, range: RangeInclusive<Code>) -> Vec<Code> {
+        let mut found: Vec<Code> = Vec::new();
+        // ICU reads a code as a code point whatever the encoding, so Unicode's pairs always count.
+        let mut members = range.clone().filter_map(char::from_u32);
+        if let Some(first) = members.next() {
+            let last = members.next_back().unwrap_or(first);
+            let mut class = ClassUnicode::new([ClassUnicodeRange::new(first, last)]);
+            class.case_fold_simple();
+            found.extend(class.iter().flat_map(|pairs| pairs.start().into()..=Code::from(pairs.end())));
+        }
+        let turkish = ['I', 'i', 'İ', 'ı'].map(Code::from);
+        if turkish.iter().any(|code| range.contains(code)) {
+            found.extend(turkish);
+        }
+        match self.encoding {
+            Encoding::SingleByte(_) => found.extend(0..256),
+            Encoding::Multibyte(_) => {}
+            // The collation may know pairs that are newer than our tables.
+            Encoding::Utf8 => {
+                let text: String = range.clone().filter(|&c| c > 0).filter_map(char::from_u32).collect();
+                found.extend(self.both_cases(text.as_bytes()).concat());
+            }
+        }
+        found.retain(|code| !range.contains(code));
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+
+    /// SQL's `lower()`, which `ILIKE` applies to both sides.
+    pub fn lower(&self, text: &[u8]) -> Vec<u8> {
+        self.collation.lower(text)
+    }
+
+    /// What `lower()` makes of a character, or `None` unless that is one character and the same
+    /// in any context. It is `None` for a final sigma's capital, for `İ` where that becomes two
+    /// characters, and for the accents that change a Turkish or Lithuanian `I` before them.
+    pub fn lowercase(&self, code: Code) -> Option<Code> {
+        self.lowercase.get(code, || {
+            let text = self.encoding.encode(code).filter(|_| code > 0)?;
+            let lowered = self.lower(&text);
+            if code >= 128 && matches!(self.encoding, Encoding::Utf8) {
+                let dot = "\u{307}".as_bytes();
+                let apart = [&self.lower(b"I"), &lowered, dot].concat();
+                if self.lower(&[b"I", &text[..], dot].concat()) != apart {
+                    return None;
+                }
+            }
+            match self.encoding.decode_all(&lowered)?[..] {
+                [single] => Some(single),
+                _ => None,
+            }
+        })
+    }
+
+    /// What `lower()` and `upper()` make of a character. A `Multibyte` character is returned as
+    /// it is, since libc raises an error for those it cannot convert.
+    pub fn cases(&self, code: Code) -> [Vec<Code>; 2] {
+        self.cases.get(code, || match self.encoding.encode(code).filter(|_| code > 0) {
+            Some(text) => self.both_cases(&text),
+            None => [vec![code], vec![code]],
+        })
+    }
+
+    /// Whether `lower()` and `upper()` keep ASCII text ASCII, which in Turkish they do not.
+    pub fn ascii_stays_ascii(&self) -> bool {
+        *self.ascii_stays_ascii.get_or_init(|| {
+            let ascii: Vec<u8> = (1..128).collect();
+            self.lower(&ascii).is_ascii() && self.collation.upper(&ascii).is_ascii()
+        })
+    }
+
+    fn both_cases(&self, text: &[u8]) -> [Vec<Code>; 2] {
+        [self.lower(text), self.collation.upper(text)]
+            .map(|mapped| self.encoding.decode_all(&mapped).unwrap_or_default())
+    }
+}
+
+/// A bounded table of answers.
+struct Memo<K, V>(RefCell<FxHashMap<K, V>>);
+
+impl<K, V> Default for Memo<K, V> {
+    fn default() -> Self {
+        Self(RefCell::default())
+    }
+}
+
+impl<K: Hash + Eq, V: Clone> Memo<K, V> {
+    fn get(&self, key: K, ask: impl FnOnce() -> V) -> V {
+        if let Some(known) = self.0.borrow().get(&key) {
+            return known.clone();
+        }
+        let answer = ask();
+        let mut answers = self.0.borrow_mut();
+        if answers.len() >= MAX_REMEMBERED {
+            answers.clear();
+        }
+        answers.insert(key, answer.clone());
+        answer
+    }
+}

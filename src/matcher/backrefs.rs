@@ -1,0 +1,142 @@
+//! Rules out values for patterns with back-references, which the DFA alone can hardly do.
+//!
+//! It tries every reading of the NFA, under a budget, and compares each back-reference with its
+//! group. Finding no reading proves that there is no match. Finding one proves nothing, for the
+//! server has its own rules on which readings count, so the stock engine has the last word.
+
+use regex_automata::nfa::thompson::{NFA, State};
+use regex_automata::util::primitives::StateID;
+
+use super::alphabet::Alphabet;
+use super::hir::{Capture, Lowering};
+use crate::locale::Code;
+use crate::pattern::Node;
+
+/// Steps for each character of a value, after which the stock engine is the faster.
+const STEPS_PER_CHAR: usize = 64;
+
+/// Bytes of a value. With the steps above, this bounds the time between cancel checks.
+const MAX_VALUE: usize = 32 * 1024;
+
+pub(super) struct Backtracker {
+    nfa: NFA,
+    /// For each capture that is a back-reference: its group's capture, and if case is ignored.
+    sources: Vec<Option<(usize, bool)>>,
+    symbols: Vec<u8>,
+    slots: Vec<Option<usize>>,
+    stack: Vec<Frame>,
+}
+
+enum Frame {
+    Try(StateID, usize),
+    Restore(usize, Option<usize>),
+}
+
+impl Backtracker {
+    /// `None` without back-references, and when a group repeats and so has several texts.
+    pub fn new(tree: &Node, alphabet: &Alphabet) -> Option<Self> {
+        let repeats_a_group = |node: &Node| {
+            matches!(node, Node::Repeat(repeat) if repeat.body.any(&|inner| matches!(inner, Node::Group(..))))
+        };
+        if !tree.any(&|node| matches!(node, Node::Backref { .. })) || tree.any(&repeats_a_group) {
+            return None;
+        }
+        let mut lowering = Lowering::with_captures(alphabet);
+        let nfa = lowering.forward(tree.items())?;
+        let captures = lowering.captures?;
+        let source = |capture: &Capture| {
+            let &Capture::Backref { group, ignore_case } = capture else { return None };
+            let is_source = |other: &Capture| matches!(other, Capture::Group(own) if *own == group);
+            Some((captures.iter().position(is_source)?, ignore_case))
+        };
+        let sources = captures.iter().map(source).collect();
+        Some(Self { nfa, sources, symbols: Vec::new(), slots: vec![None; 2 * captures.len()], stack: Vec::new() })
+    }
+
+    /// True only if `value` cannot match.
+    pub fn rejects(&mut self, value: &[u8], alphabet: &mut Alphabet) -> bool {
+        if value.len() > MAX_VALUE || !alphabet.spell(value, &mut self.symbols) {
+            return false;
+        }
+        if value.is_ascii() {
+            return self.has_no_reading(value);
+        }
+        alphabet.locale.encoding.decode_all(value).is_some_and(|codes| self.has_no_reading(&codes))
+    }
+
+    fn has_no_reading(&mut self, chars: &[impl Copy + Into<Code>]) -> bool {
+        let symbols = &self.symbols[..];
+        let mut steps = STEPS_PER_CHAR * (symbols.len() + 1);
+        self.slots.fill(None);
+        self.stack.clear();
+        self.stack.extend((0..=symbols.len()).map(|at| Frame::Try(self.nfa.start_anchored(), at)));
+
+        while let Some(frame) = self.stack.pop() {
+            let (mut state, mut at) = match frame {
+                Frame::Try(state, at) => (state, at),
+                Frame::Restore(slot, earlier) => {
+                    self.slots[slot] = earlier;
+                    continue;
+                }
+            };
+            loop {
+                steps -= 1;
+                if steps == 0 || self.stack.len() > 4 * MAX_VALUE {
+                    return false;
+                }
+                let next = match self.nfa.state(state) {
+                    State::Match { .. } => return false,
+                    State::Look { look, next } => self.nfa.look_matcher().matches(*look, symbols, at).then_some(*next),
+                    State::Union { alternates } => {
+                        self.stack.extend(alternates.iter().map(|&other| Frame::Try(other, at)));
+                        None
+                    }
+                    State::BinaryUnion { alt1, alt2 } => {
+                        self.stack.push(Frame::Try(*alt2, at));
+                        Some(*alt1)
+                    }
+                    State::Capture { next, slot, .. } => {
+                        let slot = slot.as_usize();
+                        self.stack.push(Frame::Restore(slot, self.slots[slot].replace(at)));
+                        let text = |capture: usize| chars.get(self.slots[2 * capture]?..self.slots[2 * capture + 1]?);
+                        let differs = self.sources[slot / 2].filter(|_| slot % 2 == 1).is_some_and(|(group, ignore_case)| {
+                            text(group).zip(text(slot / 2)).is_some_and(|(a, b)| differ(a, b, ignore_case))
+                        });
+                        (!differs).then_some(*next)
+                    }
+                    reading => {
+                        at += 1;
+                        symbols.get(at - 1).and_then(|&symbol| transition(reading, symbol))
+                    }
+                };
+                let Some(next) = next else { break };
+                state = next;
+            }
+        }
+        true
+    }
+
+    pub fn memory(&self) -> usize {
+        self.nfa.memory_usage() + self.symbols.capacity() + self.stack.capacity() * size_of::<Frame>()
+    }
+}
+
+/// Where an NFA state goes on a symbol, if it reads one.
+#[inline]
+pub(super) fn transition(state: &State, symbol: u8) -> Option<StateID> {
+    match state {
+        State::ByteRange { trans } => trans.matches_byte(symbol).then_some(trans.next),
+        State::Sparse(sparse) => sparse.matches_byte(symbol),
+        State::Dense(dense) => dense.matches_byte(symbol),
+        _ => None,
+    }
+}
+
+/// True only if the texts differ in every collation.
+fn differ<C: Copy + Into<Code>>(a: &[C], b: &[C], ignore_case: bool) -> bool {
+    let surely_differ = |(&a, &b): (&C, &C)| match (a.into(), b.into()) {
+        (a @ ..128, b @ ..128) if ignore_case => !(a as u8).eq_ignore_ascii_case(&(b as u8)),
+        (a, b) => a != b && !ignore_case,
+    };
+    a.len() != b.len() || a.iter().zip(b).any(surely_differ)
+}

@@ -1,0 +1,218 @@
+//! regex-automata's lazy DFA, stepped by hand.
+//!
+//! Stepping it ourselves lets characters become symbols on the way, with no copy of the value,
+//! and lets a query be cancelled even when every step has to build a new state.
+
+use std::rc::Rc;
+
+use regex_automata::hybrid::LazyStateID;
+use regex_automata::hybrid::dfa::{self, Cache, DFA};
+use regex_automata::nfa::thompson::NFA;
+use regex_automata::util::start;
+use regex_automata::{Anchored, MatchKind};
+
+use super::alphabet::{Alphabet, SLOW};
+use super::backrefs::Backtracker;
+use super::hir::Lowering;
+use super::prefilter::Prefilter;
+use super::{MAX_SIZE, Verdict};
+use crate::interrupt;
+use crate::locale::Locale;
+use crate::pattern::{Node, Pattern};
+
+/// Bytes of states that a DFA keeps, besides a share that grows with its NFA. When they are used
+/// up it starts afresh, which is slow but never fails.
+const CACHE_MEMORY: usize = 2 << 20;
+
+/// Bytes between two checks for a cancelled query, when no new state is built.
+pub(super) const CHECK_EVERY: usize = 1 << 18;
+
+/// Bytes that the DFA reads past a prefilter's hit before it looks for a chance to skip again.
+const STRIDE: usize = 48;
+
+/// A lazy DFA over symbols, with its states so far.
+pub(super) struct Lazy {
+    dfa: DFA,
+    cache: Cache,
+}
+
+impl Lazy {
+    pub fn new(nfa: NFA) -> Option<Self> {
+        let capacity = CACHE_MEMORY + (16 * nfa.memory_usage()).min(4 * CACHE_MEMORY);
+        let config = dfa::Config::new()
+            .match_kind(MatchKind::All)
+            .cache_capacity(capacity)
+            .skip_cache_capacity_check(true);
+        let dfa = dfa::Builder::new().configure(config).build_from_nfa(nfa).ok()?;
+        Some(Self { cache: dfa.create_cache(), dfa })
+    }
+
+    /// The state in which to read on from the symbol `behind`, or from the edge of the text.
+    #[inline]
+    pub fn start(&mut self, behind: Option<u8>, anchored: Anchored) -> LazyStateID {
+        let config = start::Config::new().look_behind(behind).anchored(anchored);
+        self.dfa.start_state(&mut self.cache, &config).expect("the DFA has no reason to give up")
+    }
+
+    /// The state after a symbol, or after the edge of the text. It is a match state if a match
+    /// ended just before.
+    #[inline]
+    pub fn step(&mut self, state: LazyStateID, symbol: Option<u8>) -> LazyStateID {
+        if let Some(symbol) = symbol.filter(|_| !state.is_tagged()) {
+            let next = self.dfa.next_state_untagged(&self.cache, state, symbol);
+            if !next.is_unknown() {
+                return next;
+            }
+            interrupt::check();
+        }
+        match symbol {
+            Some(symbol) => self.dfa.next_state(&mut self.cache, state, symbol),
+            None => self.dfa.next_eoi_state(&mut self.cache, state),
+        }
+        .expect("the DFA has no reason to give up")
+    }
+
+    pub fn memory(&self) -> usize {
+        size_of::<Self>() + self.dfa.get_nfa().memory_usage() + 2 * self.cache.memory_usage()
+    }
+}
+
+/// The DFA that finds whether a pattern matches anywhere.
+pub(super) struct Dfa {
+    alphabet: Alphabet,
+    lazy: Lazy,
+    /// Whether the automaton accepts just the pattern's matches, and not more.
+    exact: bool,
+    backtracker: Option<Backtracker>,
+}
+
+impl Dfa {
+    /// `None` if the pattern is over a budget.
+    pub fn new(pattern: &Pattern, locale: &Rc<Locale>) -> Option<Self> {
+        let tree = &pattern.tree;
+        if tree.size() > MAX_SIZE {
+            return None;
+        }
+        let alphabet = Alphabet::new(pattern, locale)?;
+        let lazy = Lazy::new(Lowering::new(&alphabet).forward(tree.items())?)?;
+        let exact = !tree.any(&|node| match node {
+            Node::Anchor(anchor) => anchor.is_word() && !alphabet.knows_words,
+            _ => node.needs_backtracking(),
+        });
+        Some(Self { backtracker: Backtracker::new(tree, &alphabet), alphabet, lazy, exact })
+    }
+
+    pub fn is_exact(&self) -> bool {
+        self.exact
+    }
+
+    /// Searches `text`, which is `whole` or the start of a value. A prefilter comes with its
+    /// first hit.
+    pub fn search(&mut self, text: &[u8], whole: bool, prefilter: Option<(&Prefilter, usize)>) -> Verdict {
+        let verdict = match self.scan(text, prefilter) {
+            Err(verdict) => verdict,
+            Ok(_) if !whole => Verdict::Unknown,
+            Ok(None) => Verdict::NoMatch,
+            Ok(Some(state)) => self.lazy.step(state, None).is_match().into(),
+        };
+        if verdict != Verdict::Match || self.exact {
+            return verdict;
+        }
+        let backtracker = self.backtracker.as_mut().filter(|_| whole);
+        let rejected = backtracker.is_some_and(|backtracker| backtracker.rejects(text, &mut self.alphabet));
+        if rejected { Verdict::NoMatch } else { Verdict::Unknown }
+    }
+
+    /// The state at the end of the text; `None` if the prefilter rules the rest out; an early
+    /// verdict as the error.
+    fn scan(&mut self, text: &[u8], prefilter: Option<(&Prefilter, usize)>) -> Result<Option<LazyStateID>, Verdict> {
+        let mut at = 0;
+        let Some((prefilter, mut hit)) = prefilter else {
+            let mut state = self.start(text, 0)?;
+            while at < text.len() {
+                state = self.advance(state, text, &mut at, CHECK_EVERY)?;
+            }
+            return Ok(Some(state));
+        };
+        loop {
+            at = prefilter.earliest_start(text, at, hit);
+            let mut state = self.start(text, at)?;
+            // Back in a start state, past the hit, no match is under way and we may skip again.
+            while at <= hit || !self.is_idle(state, text, at)? {
+                let stride = (hit.saturating_sub(at) + STRIDE).min(CHECK_EVERY);
+                state = self.advance(state, text, &mut at, stride)?;
+                if at == text.len() {
+                    return Ok(Some(state));
+                }
+            }
+            match prefilter.find(text, at) {
+                Some(next) => hit = next,
+                None => return Ok(None),
+            }
+        }
+    }
+
+    fn is_idle(&mut self, state: LazyStateID, text: &[u8], at: usize) -> Result<bool, Verdict> {
+        // Building a start state could clear the cache, and `state` with it.
+        if self.lazy.cache.memory_usage() > CACHE_MEMORY / 2 || !text[at - 1].is_ascii() {
+            return Ok(false);
+        }
+        Ok(state == self.start(text, at)?)
+    }
+
+    /// The start state for reading on from `at`, which is 0 or follows an ASCII character.
+    #[inline]
+    fn start(&mut self, text: &[u8], at: usize) -> Result<LazyStateID, Verdict> {
+        let behind = match at {
+            0 => None,
+            _ => Some(self.alphabet.read(&text[at - 1..]).ok_or(Verdict::Unknown)?.0),
+        };
+        let behind = behind.map(|symbol| u32::from(symbol).min(0x80) as u8);
+        Ok(self.lazy.start(behind, Anchored::No))
+    }
+
+    /// Reads about `stride` bytes on from `at`.
+    #[inline]
+    fn advance(&mut self, mut state: LazyStateID, text: &[u8], at: &mut usize, stride: usize) -> Result<LazyStateID, Verdict> {
+        let end = text.len().min(*at + stride);
+        let mut here = *at;
+        if here > 0 {
+            interrupt::check();
+        }
+        while here < end {
+            if !state.is_tagged() {
+                for &byte in &text[here..end] {
+                    let symbol = self.alphabet.bytes[usize::from(byte)];
+                    let next = self.lazy.dfa.next_state_untagged(&self.lazy.cache, state, symbol);
+                    if symbol == SLOW || next.is_tagged() {
+                        break;
+                    }
+                    state = next;
+                    here += 1;
+                }
+                if here == end {
+                    break;
+                }
+            }
+            let (symbol, len) = self.alphabet.read(&text[here..]).ok_or(Verdict::Unknown)?;
+            here += len;
+            for byte in symbol.encode_utf8(&mut [0; 4]).bytes() {
+                state = self.lazy.step(state, Some(byte));
+                if state.is_match() {
+                    return Err(Verdict::Match);
+                }
+            }
+            // An accent ahead could yet change what ILIKE makes of this character, so it is read.
+            if state.is_dead() && here < text.len() {
+                self.alphabet.read(&text[here..]).ok_or(Verdict::Unknown)?;
+                return Err(Verdict::NoMatch);
+            }
+        }
+        *at = here;
+        Ok(state)
+    }
+
+    pub fn memory(&self) -> usize {
+        self.alphabet.memory() + self.lazy.memory() + self.backtracker.as_ref().map_or(0, Backtracker::memory)
+    }
+}

@@ -1,0 +1,151 @@
+//! Rechecks values with regex-automata.
+//!
+//! A verdict of match or no match is the stock engine's; where that cannot be promised it is
+//! [`Verdict::Unknown`], and the caller asks the stock engine. For `user=\w+\.anchor`:
+//!
+//! 1. The `prefilter` looks for `.anchor` in the raw bytes, and most values stop there.
+//! 2. The `alphabet` turns each character into one of the few symbols that the pattern tells
+//!    apart, asking the collation about `\w` as new characters turn up.
+//! 3. The lazy `dfa` reads those symbols. It knows nothing of encodings or collations.
+
+mod alphabet;
+mod backrefs;
+mod dfa;
+pub mod grep;
+mod hir;
+pub mod pglz;
+mod prefilter;
+pub mod submatch;
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+
+use crate::locale::{Encoding, Locale};
+use crate::pattern::{Anchor, Node, Pattern};
+use dfa::Dfa;
+use prefilter::Prefilter;
+
+/// Nodes of a pattern, or of a list, once its bounds are written out. Bounds an automaton.
+pub const MAX_SIZE: usize = 200_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Match,
+    NoMatch,
+    Unknown,
+}
+
+impl From<bool> for Verdict {
+    fn from(matches: bool) -> Self {
+        if matches { Self::Match } else { Self::NoMatch }
+    }
+}
+
+/// How much of the work the DFA does for a pattern.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Engine {
+    /// It decides.
+    Dfa,
+    /// It rejects what it can, and the stock engine decides the rest.
+    DfaThenStock,
+    /// The pattern is over a budget.
+    Stock,
+}
+
+/// Answers "does this value match?" for one pattern. Its parts are built when first needed.
+pub struct Matcher {
+    pattern: Rc<Pattern>,
+    locale: Rc<Locale>,
+    /// Whether a match can only begin at the start, so that the DFA soon gives up by itself.
+    anchored: bool,
+    /// For values that are not all ASCII, and for those that are.
+    prefilters: [OnceCell<Option<Prefilter>>; 2],
+    dfa: Option<Option<Box<Dfa>>>,
+}
+
+impl Matcher {
+    /// `pattern` should be [simplified](Pattern::simplified).
+    pub fn new(pattern: Rc<Pattern>, locale: Rc<Locale>) -> Self {
+        let anchored = matches!(pattern.tree.items(), [Node::Anchor(Anchor::TextStart), Node::Set(_), ..])
+            && pattern.tree.items().iter().all(|item| *item != Node::anything());
+        Self { pattern, locale, anchored, prefilters: Default::default(), dfa: None }
+    }
+
+    /// One matcher for "does any of these match?". They must all be for the same operator.
+    pub fn any_of(patterns: &[Rc<Pattern>], locale: Rc<Locale>) -> Self {
+        let tree = Node::Alt(patterns.iter().map(|pattern| pattern.tree.clone()).collect());
+        let lowercase = patterns.iter().any(|pattern| pattern.lowercase);
+        Self::new(Rc::new(Pattern { tree, groups: 0, lowercase }), locale)
+    }
+
+    pub fn engine(&mut self) -> Engine {
+        match Self::dfa(&mut self.dfa, &self.pattern, &self.locale) {
+            Some(dfa) if dfa.is_exact() => Engine::Dfa,
+            Some(_) => Engine::DfaThenStock,
+            None => Engine::Stock,
+        }
+    }
+
+    #[inline]
+    pub fn matches(&mut self, value: &[u8]) -> Verdict {
+        self.search(value, true)
+    }
+
+    /// The verdict on a value of which only the start is at hand, if that settles it.
+    pub fn matches_prefix(&mut self, start: &[u8]) -> Verdict {
+        // Stopping before an ASCII character splits no character from its bytes or its accents.
+        let cut = start.iter().rposition(u8::is_ascii).unwrap_or(0);
+        self.search(&start[..cut], false)
+    }
+
+    #[inline]
+    fn search(&mut self, text: &[u8], whole: bool) -> Verdict {
+        let mut prefilter = None;
+        if !self.anchored {
+            let ascii = text.is_ascii();
+            if !ascii && !is_well_formed(text, self.locale.encoding) {
+                return Verdict::Unknown;
+            }
+            prefilter = Self::prefilter(&self.prefilters, ascii, &self.pattern, &self.locale);
+        }
+        let mut first_hit = 0;
+        if let Some(prefilter) = prefilter {
+            match prefilter.find(text, 0) {
+                None if whole => return Verdict::NoMatch,
+                None => return Verdict::Unknown,
+                Some(_) if prefilter.is_exact() => return Verdict::Match,
+                Some(hit) => first_hit = hit,
+            }
+        }
+        match Self::dfa(&mut self.dfa, &self.pattern, &self.locale) {
+            Some(dfa) => dfa.search(text, whole, prefilter.map(|prefilter| (prefilter, first_hit))),
+            None => Verdict::Unknown,
+        }
+    }
+
+    #[inline]
+    fn prefilter<'a>(
+        prefilters: &'a [OnceCell<Option<Prefilter>>; 2],
+        ascii: bool,
+        pattern: &Pattern,
+        locale: &Locale,
+    ) -> Option<&'a Prefilter> {
+        prefilters[usize::from(ascii)].get_or_init(|| Prefilter::new(pattern, locale, ascii)).as_ref()
+    }
+
+    #[inline]
+    fn dfa<'a>(slot: &'a mut Option<Option<Box<Dfa>>>, pattern: &Pattern, locale: &Rc<Locale>) -> Option<&'a mut Dfa> {
+        slot.get_or_insert_with(|| Dfa::new(pattern, locale).map(Box::new)).as_deref_mut()
+    }
+
+    /// Roughly the bytes that the matcher occupies. It grows with use, up to a bound.
+    pub fn memory(&self) -> usize {
+        size_of::<Self>() + self.dfa.iter().flatten().map(|dfa| dfa.memory()).sum::<usize>()
+    }
+}
+
+/// Whether a prefilter may read the text as bytes. Those for `Multibyte` text never do.
+#[inline]
+fn is_well_formed(text: &[u8], encoding: Encoding) -> bool {
+    !matches!(encoding, Encoding::Utf8) || simdutf8::basic::from_utf8(text).is_ok()
+}

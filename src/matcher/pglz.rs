@@ -1,0 +1,102 @@
+//! A pglz decompressor that can pause, so that a search can stop at its first match.
+//!
+//! The format is a control byte for every eight items, lowest bit first. A 0 is a literal byte.
+//! A 1 copies earlier output: 12 bits of distance and 4 of length, and a further length byte if
+//! those 4 are all set.
+
+/// Bytes that the output buffer needs beyond the value, so that copies can move whole words.
+pub const SLACK: usize = 32;
+
+pub struct Decompressor<'a> {
+    input: &'a [u8],
+    output: &'a mut [u8],
+    written: usize,
+}
+
+impl<'a> Decompressor<'a> {
+    /// `output` has the size of the value plus [`SLACK`].
+    pub fn new(input: &'a [u8], output: &'a mut [u8]) -> Self {
+        Self { input, output, written: 0 }
+    }
+
+    /// Goes on to at least `wanted` bytes, and returns all so far. `None` if the data is corrupt.
+    pub fn advance_to(&mut self, wanted: usize) -> Option<&[u8]> {
+        let size = self.output.len() - SLACK;
+        let (mut input, output, mut at) = (self.input, &mut *self.output, self.written);
+        while at < wanted.min(size) {
+            // The bit above the eight marks their end.
+            let mut control = u32::from(*input.split_off_first()?) | 0x100;
+            loop {
+                let mut literals = control.trailing_zeros() as usize;
+                control >>= literals;
+                match input.first_chunk::<8>() {
+                    Some(word) => output.get_mut(at..at + 8)?.copy_from_slice(word),
+                    None => {
+                        literals = literals.min(input.len());
+                        output.get_mut(at..at + literals)?.copy_from_slice(&input[..literals]);
+                    }
+                }
+                input = &input[literals..];
+                at += literals;
+                if control == 1 || input.is_empty() {
+                    break;
+                }
+                control >>= 1;
+
+                let (&[high, low], rest) = input.split_first_chunk()?;
+                input = rest;
+                let distance = usize::from(high & 0xF0) << 4 | usize::from(low);
+                let mut len = usize::from(high & 0x0F) + 3;
+                if len == 18 {
+                    len += usize::from(*input.split_off_first()?);
+                }
+                if distance == 0 || at + len > size {
+                    return None;
+                }
+                copy_back(output, at.checked_sub(distance)?, at, len);
+                at += len;
+            }
+        }
+        (self.input, self.written) = (input, at);
+        (at < size || (at == size && input.is_empty())).then(|| &self.output[..at])
+    }
+}
+
+/// Copies `len` bytes forward, and perhaps some more that later output overwrites.
+#[inline]
+fn copy_back(output: &mut [u8], from: usize, to: usize, len: usize) {
+    const WORD: usize = 16;
+
+    if to - from >= len.min(WORD) {
+        output.copy_within(from..from + WORD, to);
+        for done in (WORD..len).step_by(WORD) {
+            output.copy_within(from + done..from + done + WORD, to + done);
+        }
+    } else {
+        for offset in 0..len {
+            output[to + offset] = output[from + offset];
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn decompress(input: &[u8], size: usize) -> Option<Vec<u8>> {
+        let mut output = vec![0; size + SLACK];
+        Decompressor::new(input, &mut output).advance_to(size).map(<[u8]>::to_vec)
+    }
+
+    #[test]
+    fn a_copy_may_overlap_its_own_output() {
+        assert_eq!(decompress(b"\x04ab\x0F\x02\x02!", 23).unwrap(), b"ababababababababababab!");
+    }
+
+    #[test]
+    fn corrupt_data_is_refused() {
+        for (input, size) in [(&b"\x02a\x00\x02"[..], 4), (b"\x02a\x00\x00", 4), (b"\x00ab", 3), (b"\x00abc", 2)] {
+            assert_eq!(decompress(input, size), None, "{input:?}");
+        }
+    }
+}

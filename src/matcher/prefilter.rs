@@ -1,0 +1,224 @@
+//! Finds, in a value's raw bytes, a run that every match must contain.
+//!
+//! A literal is found with SIMD. A run of classes, such as `[0-9]{3}-[0-9]{4}` or a word in any
+//! case, is found by bit-parallel backward matching (SBNDMq), which skips most bytes.
+
+use memchr::memmem;
+
+use super::dfa::CHECK_EVERY;
+use crate::interrupt;
+use crate::locale::{Encoding, Locale};
+use crate::pattern::{CharSet, Node, Pattern};
+
+/// Bytes of a run of classes. It bounds how often the search can read one byte.
+const MAX_RUN: usize = 32;
+
+/// Estimated bits of information below which a run is met too often to be worth a search.
+const MIN_BITS: f32 = 4.0;
+
+/// Bits at which the literal part of a run is as good as all of it.
+const AMPLE_BITS: f32 = 12.0;
+
+/// The bytes that one place of a run accepts.
+type Place = Vec<u8>;
+
+pub(super) struct Prefilter {
+    finder: Finder,
+    exact: bool,
+    /// The bytes that a match can have before the run, and the most there can be.
+    lead: Box<[bool; 256]>,
+    max_lead: usize,
+}
+
+enum Finder {
+    Literal(Box<memmem::Finder<'static>>),
+    /// For each byte, a bit for every place that accepts it. The last place is bit 0.
+    Classes { masks: Box<[u32; 256]>, len: usize },
+}
+
+/// Consecutive places, and how many items of the pattern can come before them.
+#[derive(Default)]
+struct Run {
+    places: Vec<Place>,
+    items_before: usize,
+}
+
+impl Prefilter {
+    /// A prefilter for all values, or with `ascii` for those that are all ASCII.
+    pub fn new(pattern: &Pattern, locale: &Locale, ascii: bool) -> Option<Self> {
+        if !ascii && (pattern.lowercase || matches!(locale.encoding, Encoding::Multibyte(_))) {
+            return None;
+        }
+        let speller = Speller::new(pattern, locale, ascii)?;
+        let items = pattern.tree.items();
+        let (runs, mut exact) = speller.runs(items);
+        let run = runs.iter().max_by(|a, b| bits(&a.places).total_cmp(&bits(&b.places)))?;
+
+        let stretches = run.places.split(|place| place.len() != 1);
+        let literal = stretches.max_by(|a, b| bits(a).total_cmp(&bits(b)))?;
+        let is_literal = literal.len() == run.places.len() || bits(literal) >= AMPLE_BITS;
+        let places = if is_literal { literal } else { &run.places[..run.places.len().min(MAX_RUN)] };
+        exact &= places.len() == run.places.len();
+        if places.is_empty() || (!exact && bits(places) < MIN_BITS) {
+            return None;
+        }
+
+        // The places of the run itself count as lead, for the part searched may be any of them.
+        let before = Node::Concat(items[..run.items_before].to_vec());
+        let mut lead = Box::new(std::array::from_fn(|byte| byte >= 128));
+        let mut admit = |bytes: &[u8]| bytes.iter().for_each(|&byte| lead[usize::from(byte)] = true);
+        before.visit(&mut |node| {
+            if let Node::Set(set) = node {
+                admit(&speller.ascii(set));
+            }
+        });
+        let own_lead = if places.len() == run.places.len() { 0 } else { run.places.len() };
+        run.places[..own_lead].iter().for_each(|place| admit(place));
+        let max_lead = before.length().1.map_or(usize::MAX, |chars| chars.saturating_mul(4).saturating_add(own_lead));
+
+        let finder = if is_literal {
+            Finder::Literal(Box::new(memmem::Finder::new(&places.concat()).into_owned()))
+        } else {
+            let mut masks = Box::new([0; 256]);
+            for (bit, place) in places.iter().rev().enumerate() {
+                place.iter().for_each(|&byte| masks[usize::from(byte)] |= 1 << bit);
+            }
+            Finder::Classes { masks, len: places.len() }
+        };
+        Some(Self { finder, exact, lead, max_lead })
+    }
+
+    /// Whether a hit is a match.
+    pub fn is_exact(&self) -> bool {
+        self.exact
+    }
+
+    /// Where the first run at or after `from` begins.
+    #[inline]
+    pub fn find(&self, text: &[u8], from: usize) -> Option<usize> {
+        let text = &text[from..];
+        let found = match &self.finder {
+            Finder::Literal(finder) => finder.find(text),
+            Finder::Classes { masks, len: 1 } => find_classes::<1>(masks, 1, text),
+            Finder::Classes { masks, len: 2 } => find_classes::<2>(masks, 2, text),
+            Finder::Classes { masks, len: 3 } => find_classes::<3>(masks, 3, text),
+            Finder::Classes { masks, len } => find_classes::<4>(masks, *len, text),
+        };
+        Some(from + found?)
+    }
+
+    /// A place from `floor` on before which no match with this or a later hit can begin. It is
+    /// `floor` or follows an ASCII character.
+    pub fn earliest_start(&self, text: &[u8], floor: usize, hit: usize) -> usize {
+        let limit = floor.max(hit.saturating_sub(self.max_lead));
+        match text[limit..hit].iter().rposition(|&byte| !self.lead[usize::from(byte)]) {
+            Some(barrier) => limit + barrier + 1,
+            None => text[floor..limit].iter().rposition(u8::is_ascii).map_or(floor, |at| floor + at + 1),
+        }
+    }
+}
+
+/// Reads each window backwards, `Q` bytes at once and then singly, while they fit the run
+/// somewhere. The first byte that does not fit lets the window move past it.
+#[inline]
+fn find_classes<const Q: usize>(masks: &[u32; 256], len: usize, text: &[u8]) -> Option<usize> {
+    let mask = |byte: u8| masks[usize::from(byte)];
+    let mut start = 0;
+    let mut pause = CHECK_EVERY;
+    while let Some(window) = text.get(start..start + len) {
+        let (head, tail) = window.split_last_chunk::<Q>()?;
+        let mut fits = (0..Q).fold(u32::MAX, |fits, at| fits & mask(tail[at]) << at);
+        let mut unread = head.len();
+        while fits != 0 {
+            if unread == 0 {
+                return Some(start);
+            }
+            unread -= 1;
+            fits = fits << 1 & mask(head[unread]);
+        }
+        start += unread + 1;
+        if start >= pause {
+            interrupt::check();
+            pause += CHECK_EVERY;
+        }
+    }
+    None
+}
+
+/// A guess at how rare a run is in text: a letter is one of 16, any other byte one of 64.
+fn bits(places: &[Place]) -> f32 {
+    let chance = |byte: &u8| if matches!(byte, b'a'..=b'z' | b' ') { 1.0 / 16.0 } else { 1.0 / 64.0 };
+    places.iter().map(|place| -place.iter().map(chance).sum::<f32>().clamp(1e-3, 0.9).log2()).sum()
+}
+
+/// Spells the sets of a pattern as bytes.
+struct Speller<'a> {
+    locale: &'a Locale,
+    ascii_only: bool,
+    /// For `ILIKE`, each ASCII byte with its lowercase.
+    lowercase: Option<Vec<(u8, u32)>>,
+}
+
+impl<'a> Speller<'a> {
+    fn new(pattern: &Pattern, locale: &'a Locale, ascii_only: bool) -> Option<Self> {
+        let lowered = |byte: u8| Some((byte, locale.lowercase(byte.into())?));
+        let lowercase = if pattern.lowercase { Some((1..128).map(lowered).collect::<Option<_>>()?) } else { None };
+        Some(Self { locale, ascii_only, lowercase })
+    }
+
+    /// The runs in a sequence, and whether it is nothing but one run.
+    fn runs(&self, items: &[Node]) -> (Vec<Run>, bool) {
+        let mut runs = vec![Run::default()];
+        let mut exact = true;
+        for (index, item) in items.iter().enumerate() {
+            let (body, min, max) = match item {
+                Node::Repeat(repeat) => (&*repeat.body, repeat.min as usize, repeat.max),
+                _ => (item, 1, Some(1)),
+            };
+            let places = match body {
+                Node::Set(set) => self.places(set),
+                Node::Anchor(_) | Node::Lookaround { .. } => Some(Vec::new()),
+                _ => None,
+            };
+            exact &= places.as_ref().is_some_and(|places| {
+                // Several bytes with a choice in each also spell characters that are not meant.
+                places.len() == 1 || (places.len() > 1 && places.iter().all(|place| place.len() == 1))
+            });
+            let copies: Vec<Place> = (0..min).flat_map(|_| places.iter().flatten().cloned()).collect();
+            if let Some(run) = runs.last_mut() {
+                run.places.extend(copies.iter().cloned());
+            }
+            // The required copies of `x{2,}` end one run, and they also begin the next.
+            if places.is_none() || max != Some(min as u32) {
+                runs.push(Run { places: copies, items_before: index + 1 });
+            }
+        }
+        exact &= runs.len() == 1;
+        (runs, exact)
+    }
+
+    /// The bytes of the set's members, place by place, if all are equally long.
+    fn places(&self, set: &CharSet) -> Option<Vec<Place>> {
+        let ascii = self.ascii(set);
+        if self.ascii_only {
+            return Some(vec![ascii]);
+        }
+        let others = set.beyond_ascii(64)?.into_iter().filter_map(|code| self.locale.encoding.encode(code));
+        let members: Vec<Vec<u8>> = ascii.into_iter().map(|byte| vec![byte]).chain(others).collect();
+        let len = members.first()?.len();
+        let place = |at: usize| {
+            let mut bytes: Place = members.iter().map(|member| member[at]).collect();
+            bytes.sort_unstable();
+            bytes.dedup();
+            bytes
+        };
+        members.iter().all(|member| member.len() == len).then(|| (0..len).map(place).collect())
+    }
+
+    /// The ASCII bytes of a value that the set accepts.
+    fn ascii(&self, set: &CharSet) -> Place {
+        let Some(lowercase) = &self.lowercase else { return set.ascii(self.locale).collect() };
+        let accepts = |code| set.contains(code, |class| self.locale.in_class(class, code));
+        lowercase.iter().filter(|pair| accepts(pair.1)).map(|pair| pair.0).collect()
+    }
+}

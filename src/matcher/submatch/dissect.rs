@@ -1,0 +1,220 @@
+//! Splits a known match among the groups of an ambiguous pattern.
+//!
+//! The server settles a pattern from the top down and from left to right. In a sequence, the
+//! first piece takes as much as lets the rest still match, or as little if it is non-greedy; an
+//! alternation takes its first branch that fits; a repetition reports its last iteration. It
+//! tries each split in turn, which can take quadratic time. Here one forward and one backward
+//! DFA pass find a split, so the time is linear in the match.
+
+use std::ops::Range;
+
+use regex_automata::Anchored;
+use regex_automata::nfa::thompson::NFA;
+
+use super::{Spans, has_group, ordinals, scan, scan_back};
+use crate::matcher::alphabet::Alphabet;
+use crate::matcher::dfa::Lazy;
+use crate::matcher::hir::Lowering;
+use crate::pattern::{Greed, Node, Repeat};
+
+pub(super) enum Part {
+    /// Has no groups.
+    Plain,
+    Group(usize, Box<Part>),
+    Pair(Box<Pair>),
+    Alt(Vec<(Lazy, Part)>),
+    /// `x?`, or `x*` when it has the NFA of `x`.
+    Optional(Box<Optional>),
+}
+
+pub(super) struct Pair {
+    first: Part,
+    rest: Part,
+    first_forward: Lazy,
+    rest_backward: Lazy,
+    greed: Greed,
+}
+
+pub(super) struct Optional {
+    body: Part,
+    repeated: Option<NFA>,
+    /// Tells whether the body takes part in an empty match. A non-greedy one never does.
+    if_empty: Option<Lazy>,
+}
+
+impl Part {
+    /// `None` where the server's rule is one we do not follow: a group under `{0,n}`, or a
+    /// non-greedy group under `*`.
+    pub fn new(node: &Node, alphabet: &Alphabet) -> Option<Self> {
+        let forward = |node: &Node| Lowering::new(alphabet).forward(node.items());
+        Some(match node {
+            _ if !has_group(node) => Self::Plain,
+            Node::Group(index, body) => Self::Group(*index, Box::new(Self::new(body, alphabet)?)),
+            Node::Concat(items) => Self::sequence(items, alphabet)?,
+            Node::Alt(branches) => {
+                let branch = |branch| Some((Lazy::new(forward(branch)?)?, Self::new(branch, alphabet)?));
+                Self::Alt(branches.iter().map(branch).collect::<Option<_>>()?)
+            }
+            Node::Repeat(Repeat { max: Some(0), .. }) => Self::Plain,
+            Node::Repeat(Repeat { body, min: 0, max, .. }) => {
+                let is_greedy = greed(body) != Some(Greed::Shortest);
+                let repeated = match max {
+                    Some(1) => None,
+                    None if is_greedy => Some(forward(body)?),
+                    _ => return None,
+                };
+                let if_empty = if is_greedy { Some(Lazy::new(forward(body)?)?) } else { None };
+                Self::Optional(Box::new(Optional { body: Self::new(body, alphabet)?, repeated, if_empty }))
+            }
+            // The server reads `x+` as `x*x`, with the groups in the last `x` alone.
+            Node::Repeat(repeat) => {
+                let fewer = Repeat { min: repeat.min - 1, max: repeat.max.map(|max| max - 1), ..repeat.clone() };
+                let parts = (Self::Plain, Self::new(&repeat.body, alphabet)?);
+                Self::pair(&[Node::Repeat(fewer)], repeat.body.items(), parts, greed(node), alphabet)?
+            }
+            _ => return None,
+        })
+    }
+
+    /// Leading items without groups and of one preference make a single piece.
+    fn sequence(mut items: &[Node], alphabet: &Alphabet) -> Option<Self> {
+        let mut pieces = Vec::new();
+        while items.iter().any(has_group) {
+            let mut seen = Greeds::default();
+            let plain = items.iter().take_while(|item| seen.add_plain(item)).count();
+            if plain == items.len() {
+                break;
+            }
+            // The item that ended the piece is one by itself.
+            for len in [plain, 1].into_iter().filter(|&len| len > 0) {
+                pieces.push((items, len));
+                items = &items[len..];
+            }
+        }
+        if pieces.len() > 4 * super::MAX_GROUPS {
+            return None;
+        }
+        pieces.into_iter().try_rfold(Self::Plain, |rest_part, (items, len)| {
+            let (first, rest) = items.split_at(len);
+            let first_part = if let [only] = first { Self::new(only, alphabet)? } else { Self::Plain };
+            if rest.is_empty() {
+                return Some(first_part);
+            }
+            Self::pair(first, rest, (first_part, rest_part), first.iter().find_map(greed), alphabet)
+        })
+    }
+
+    fn pair(first: &[Node], rest: &[Node], parts: (Self, Self), greed: Option<Greed>, alphabet: &Alphabet) -> Option<Self> {
+        Some(Self::Pair(Box::new(Pair {
+            first: parts.0,
+            rest: parts.1,
+            first_forward: Lazy::new(Lowering::new(alphabet).forward(first)?)?,
+            rest_backward: Lazy::new(Lowering::new(alphabet).reverse(rest)?)?,
+            greed: greed.unwrap_or(Greed::Longest),
+        })))
+    }
+
+    /// Sets the groups of this part, which is known to match `span` of `text`.
+    pub fn dissect(&mut self, text: &[u8], span: Range<usize>, spans: &mut Spans) {
+        match self {
+            Self::Plain => {}
+            Self::Group(index, body) => {
+                spans[*index] = Some(span.clone());
+                body.dissect(text, span, spans);
+            }
+            Self::Pair(pair) => {
+                let middle = pair.split(text, span.clone());
+                pair.first.dissect(text, span.start..middle, spans);
+                pair.rest.dissect(text, middle..span.end, spans);
+            }
+            Self::Alt(branches) => {
+                if let Some(fitting) = branches.iter_mut().position(|(dfa, _)| fits(dfa, text, span.clone())) {
+                    branches[fitting].1.dissect(text, span, spans);
+                }
+            }
+            Self::Optional(optional) if span.is_empty() => {
+                if optional.if_empty.as_mut().is_some_and(|dfa| fits(dfa, text, span.clone())) {
+                    optional.body.dissect(text, span, spans);
+                }
+            }
+            Self::Optional(optional) => {
+                let last = optional.repeated.as_ref().map(|nfa| ordinals::last_iteration(nfa, text, span.clone()));
+                optional.body.dissect(text, last.unwrap_or(span.start)..span.end, spans);
+            }
+        }
+    }
+
+    pub fn memory(&self) -> usize {
+        match self {
+            Self::Plain => 0,
+            Self::Group(_, body) => body.memory(),
+            Self::Pair(pair) => {
+                pair.first.memory() + pair.rest.memory() + pair.first_forward.memory() + pair.rest_backward.memory()
+            }
+            Self::Alt(branches) => branches.iter().map(|(dfa, part)| dfa.memory() + part.memory()).sum(),
+            Self::Optional(optional) => optional.body.memory() + optional.if_empty.as_ref().map_or(0, |dfa| 2 * dfa.memory()),
+        }
+    }
+}
+
+impl Pair {
+    /// The preferred place where the first piece can end and the rest can begin.
+    fn split(&mut self, text: &[u8], span: Range<usize>) -> usize {
+        let mut can_end = Vec::new();
+        scan(&mut self.first_forward, text, span.clone(), |end| {
+            can_end.resize(end - span.start, false);
+            can_end.push(true);
+            true
+        });
+        let earliest = span.start + can_end.iter().take_while(|&&can| !can).count();
+        let mut middle = earliest;
+        if earliest + 1 < span.start + can_end.len() {
+            scan_back(&mut self.rest_backward, text, earliest..span.end, Anchored::Yes, |start| {
+                let meets = can_end.get(start - span.start) == Some(&true);
+                if meets {
+                    middle = start;
+                }
+                !meets || self.greed == Greed::Shortest
+            });
+        }
+        middle
+    }
+}
+
+fn fits(dfa: &mut Lazy, text: &[u8], span: Range<usize>) -> bool {
+    let mut fits = false;
+    scan(dfa, text, span.clone(), |end| {
+        fits = end == span.end;
+        true
+    });
+    fits
+}
+
+/// Whether a node prefers long matches or short ones. Its first choice decides.
+pub(super) fn greed(node: &Node) -> Option<Greed> {
+    match node {
+        Node::Alt(_) => Some(Greed::Longest),
+        Node::Repeat(Repeat { max: Some(0), .. }) => None,
+        Node::Repeat(Repeat { greed: Some(greed), .. }) => Some(*greed),
+        _ => node.children().iter().find_map(greed),
+    }
+}
+
+/// The one preference of the items in a piece so far.
+#[derive(Default)]
+struct Greeds(Option<Greed>);
+
+impl Greeds {
+    /// Takes in a node, unless it has a group or a choice of the other preference.
+    fn add_plain(&mut self, node: &Node) -> bool {
+        let own = match node {
+            Node::Repeat(Repeat { max: Some(0), .. }) => return true,
+            Node::Group(..) => return false,
+            Node::Alt(_) => Some(Greed::Longest),
+            Node::Repeat(repeat) => repeat.greed,
+            _ => None,
+        };
+        own.is_none_or(|own| *self.0.get_or_insert(own) == own)
+            && node.children().iter().all(|child| self.add_plain(child))
+    }
+}

@@ -1,0 +1,190 @@
+//! Every match of a regex with its groups, as `regexp_matches(..., 'g')` finds them.
+//!
+//! A backward DFA pass marks where matches can start, and a forward one from the leftmost start
+//! finds the longest. If the pattern has only one reading at a time, regex-automata's one-pass
+//! DFA then gives the groups. Otherwise `dissect` splits the match by the server's rules.
+
+mod dissect;
+mod ordinals;
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use regex_automata::dfa::onepass;
+use regex_automata::util::primitives::NonMaxUsize;
+use regex_automata::{Anchored, Input, MatchKind};
+
+use super::alphabet::Alphabet;
+use super::dfa::{CHECK_EVERY, Lazy};
+use super::hir::Lowering;
+use crate::interrupt;
+use crate::locale::Locale;
+use crate::pattern::{Greed, Node, Pattern};
+use dissect::Part;
+
+/// Nodes of a pattern whose groups we find. Dissecting takes automata for each of its parts.
+const MAX_SIZE: usize = 2000;
+const MAX_GROUPS: usize = 32;
+
+/// A match and then each group, in characters. `None` for a group that took no part.
+pub type Spans = [Option<Range<usize>>];
+
+pub struct Submatcher {
+    alphabet: Alphabet,
+    starts: Lazy,
+    ends: Lazy,
+    greed: Greed,
+    groups: Groups,
+    /// The value in symbols, a byte a character.
+    text: Vec<u8>,
+    spans: Vec<Option<Range<usize>>>,
+}
+
+enum Groups {
+    OnePass(Box<(onepass::DFA, onepass::Cache)>, Vec<Option<NonMaxUsize>>),
+    Dissected(Part),
+}
+
+impl Submatcher {
+    /// `None` for a pattern that has to go to the stock engine.
+    pub fn new(pattern: &Pattern, locale: &Rc<Locale>) -> Option<Self> {
+        let tree = &pattern.tree;
+        if tree.any(&Node::needs_backtracking) || tree.size() > MAX_SIZE || pattern.groups > MAX_GROUPS {
+            return None;
+        }
+        let alphabet = Alphabet::new(pattern, locale).filter(|alphabet| alphabet.size <= 128)?;
+        if !alphabet.knows_words && tree.any(&|node| matches!(node, Node::Anchor(anchor) if anchor.is_word())) {
+            return None;
+        }
+        let groups = match one_pass(tree, &alphabet) {
+            Some(groups) => groups,
+            None => Groups::Dissected(Part::new(tree, &alphabet)?),
+        };
+        Some(Self {
+            starts: Lazy::new(Lowering::new(&alphabet).reverse(tree.items())?)?,
+            ends: Lazy::new(Lowering::new(&alphabet).forward(tree.items())?)?,
+            greed: dissect::greed(tree).unwrap_or(Greed::Longest),
+            alphabet,
+            groups,
+            text: Vec::new(),
+            spans: vec![None; pattern.groups + 1],
+        })
+    }
+
+    /// Calls `visit` with each match in turn. False, before any call, if the stock engine has to
+    /// read this value.
+    pub fn for_each(&mut self, value: &[u8], mut visit: impl FnMut(&Spans)) -> bool {
+        let mut text = std::mem::take(&mut self.text);
+        if !self.alphabet.spell(value, &mut text) {
+            return false;
+        }
+        let mut can_start = vec![false; text.len() + 1];
+        scan_back(&mut self.starts, &text, 0..text.len(), Anchored::No, |start| {
+            can_start[start] = true;
+            true
+        });
+
+        let mut from = 0;
+        while let Some(skipped) = can_start.get(from..).and_then(|rest| rest.iter().position(|&can| can)) {
+            interrupt::check();
+            let start = from + skipped;
+            let mut end = start;
+            scan(&mut self.ends, &text, start..text.len(), |found| {
+                end = found;
+                self.greed == Greed::Longest
+            });
+            self.find_groups(&text, start..end);
+            visit(&self.spans);
+            from = end + usize::from(start == end);
+        }
+        if text.len() <= CHECK_EVERY {
+            self.text = text;
+        }
+        true
+    }
+
+    fn find_groups(&mut self, text: &[u8], found: Range<usize>) {
+        self.spans.fill(None);
+        self.spans[0] = Some(found.clone());
+        match &mut self.groups {
+            Groups::Dissected(part) => part.dissect(text, found, &mut self.spans),
+            Groups::OnePass(engine, slots) => {
+                let (dfa, cache) = &mut **engine;
+                let input = Input::new(text).range(found).anchored(Anchored::Yes);
+                dfa.try_search_slots(cache, &input, slots).expect("the search is anchored");
+                for (span, [start, end]) in self.spans.iter_mut().zip(slots.as_chunks().0) {
+                    *span = start.zip(*end).map(|(start, end)| start.get()..end.get());
+                }
+            }
+        }
+    }
+
+    /// Roughly the bytes that the submatcher occupies.
+    pub fn memory(&self) -> usize {
+        let groups = match &self.groups {
+            Groups::OnePass(engine, _) => engine.0.memory_usage(),
+            Groups::Dissected(part) => part.memory(),
+        };
+        self.alphabet.memory() + self.starts.memory() + self.ends.memory() + groups + self.text.capacity()
+    }
+}
+
+/// The one-pass DFA, if the pattern has one and it sets groups as the server does. They differ
+/// on empty iterations, and on a group that the last iteration did not enter.
+fn one_pass(tree: &Node, alphabet: &Alphabet) -> Option<Groups> {
+    let may_skip_a_group = |node: &Node| matches!(node, Node::Alt(_) | Node::Repeat(_)) && has_group(node);
+    let differs = |node: &Node| match node {
+        Node::Repeat(repeat) if has_group(node) => {
+            repeat.body.length().0 == 0 || (repeat.max != Some(1) && repeat.body.any(&may_skip_a_group))
+        }
+        _ => false,
+    };
+    if !has_group(tree) || tree.any(&differs) {
+        return None;
+    }
+    let nfa = Lowering::with_captures(alphabet).forward(tree.items())?;
+    let slots = vec![None; nfa.group_info().slot_len()];
+    let config = onepass::Config::new().match_kind(MatchKind::All).size_limit(Some(1 << 20));
+    let dfa = onepass::Builder::new().configure(config).build_from_nfa(nfa).ok()?;
+    let cache = dfa.create_cache();
+    Some(Groups::OnePass(Box::new((dfa, cache)), slots))
+}
+
+fn has_group(node: &Node) -> bool {
+    node.any(&|node| matches!(node, Node::Group(..)))
+}
+
+/// Calls `found`, while it returns true, with each end in `within` of a match from its start.
+#[inline]
+fn scan(dfa: &mut Lazy, text: &[u8], within: Range<usize>, found: impl FnMut(usize) -> bool) {
+    let behind = text.get(within.start.wrapping_sub(1)).copied();
+    let steps = (within.start..within.end + 1).map(|at| (at, text.get(at).copied()));
+    run(dfa, behind, Anchored::Yes, steps, found);
+}
+
+/// The mirror image of [`scan`] for a reverse DFA: each start, last first.
+#[inline]
+fn scan_back(dfa: &mut Lazy, text: &[u8], within: Range<usize>, anchored: Anchored, found: impl FnMut(usize) -> bool) {
+    let steps = (within.start..within.end + 1).rev().map(|at| (at, text.get(at.wrapping_sub(1)).copied()));
+    run(dfa, text.get(within.end).copied(), anchored, steps, found);
+}
+
+#[inline]
+fn run(
+    dfa: &mut Lazy,
+    behind: Option<u8>,
+    anchored: Anchored,
+    steps: impl Iterator<Item = (usize, Option<u8>)>,
+    mut found: impl FnMut(usize) -> bool,
+) {
+    let mut state = dfa.start(behind, anchored);
+    for (at, symbol) in steps {
+        state = dfa.step(state, symbol);
+        if state.is_tagged() && (state.is_dead() || (state.is_match() && !found(at))) {
+            return;
+        }
+        if at % CHECK_EVERY == CHECK_EVERY - 1 {
+            interrupt::check();
+        }
+    }
+}

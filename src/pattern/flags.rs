@@ -1,0 +1,56 @@
+//! Regex options, from the `flags` argument of a function or from `(?letters)`.
+
+/// The options that advanced regexes have. The default is that of `~`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Flags {
+    pub ignore_case: bool,
+    /// `.` and `[^x]` do not match a newline.
+    pub stop_at_newline: bool,
+    /// `^` and `$` hold at the edges of every line.
+    pub anchor_at_newline: bool,
+    /// White space and `#` comments are ignored.
+    pub expanded: bool,
+}
+
+impl Flags {
+    pub fn ignoring_case() -> Self {
+        Self { ignore_case: true, ..Self::default() }
+    }
+
+    /// Reads a `flags` argument. `None` if a letter is unknown or picks another dialect.
+    pub fn parse(letters: &[u8]) -> Option<Self> {
+        letters.iter().try_fold(Self::default(), |flags, &letter| flags.with(letter))
+    }
+
+    /// These options as changed by one letter.
+    pub fn with(mut self, letter: u8) -> Option<Self> {
+        match letter {
+            b'c' | b'i' => self.ignore_case = letter == b'i',
+            b't' | b'x' => self.expanded = letter == b'x',
+            b'm' | b'n' | b'p' | b's' | b'w' => {
+                self.stop_at_newline = matches!(letter, b'm' | b'n' | b'p');
+                self.anchor_at_newline = matches!(letter, b'm' | b'n' | b'w');
+            }
+            _ => return None,
+        }
+        Some(self)
+    }
+}
+
+/// The regex that means under `~` what `pattern` means with `letters` as its flags, given
+/// letters that [`Flags::parse`] accepts.
+pub fn embed_flags(pattern: &[u8], letters: &[u8]) -> Vec<u8> {
+    if letters.is_empty() {
+        return pattern.to_vec();
+    }
+    if let Some(literal) = pattern.strip_prefix(b"***=") {
+        return [b"(?", letters, b"q)", literal].concat();
+    }
+    match pattern.strip_prefix(b"***:").unwrap_or(pattern) {
+        // There is room for one group of options, and its later letters win.
+        [b'(', b'?', own @ ..] if own.first().is_some_and(u8::is_ascii_alphabetic) => {
+            [b"(?", letters, own].concat()
+        }
+        rest => [b"(?", letters, b")", rest].concat(),
+    }
+}

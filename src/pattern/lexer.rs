@@ -1,0 +1,211 @@
+//! The characters of a regex: prefixes, what is skipped, escapes and bounds.
+
+use super::{Anchor, Declined, Flags};
+use crate::locale::{Class, Code, Locale};
+
+const MAX_BOUND: u32 = 255;
+const MAX_CODE: Code = 0x7FFF_FFFE;
+
+/// What follows a backslash.
+pub(super) enum Escape {
+    Char(Code),
+    /// A class, and whether its members are meant or all else.
+    Class(Class, bool),
+    Anchor(Anchor),
+    Backref(usize),
+}
+
+pub(super) struct Lexer<'a> {
+    rest: &'a [Code],
+    pub flags: Flags,
+    pub locale: &'a Locale,
+}
+
+impl<'a> Lexer<'a> {
+    pub fn new(pattern: &'a [Code], flags: Flags, locale: &'a Locale) -> Self {
+        Self { rest: pattern, flags, locale }
+    }
+
+    /// Reads a director and embedded options. True if the rest is a literal string.
+    pub fn prefixes(&mut self) -> Result<bool, Declined> {
+        if self.eat("***=") {
+            return Ok(true);
+        }
+        self.eat("***:");
+        let mut literal = false;
+        if self.rest.get(2).is_some_and(|&code| ascii(code).is_ascii_alphabetic()) && self.eat("(?") {
+            while !self.eat(")") {
+                match ascii(self.take()?) {
+                    b'b' | b'e' => return Err(Declined::OtherDialect),
+                    b'q' => literal = true,
+                    letter => self.flags = self.flags.with(letter).ok_or(Declined::Invalid)?,
+                }
+            }
+        }
+        Ok(literal)
+    }
+
+    pub fn at_end(&self) -> bool {
+        self.rest.is_empty()
+    }
+
+    pub fn sees(&self, text: &str) -> bool {
+        self.rest.len() >= text.len()
+            && text.bytes().zip(self.rest).all(|(byte, &code)| Code::from(byte) == code)
+    }
+
+    pub fn eat(&mut self, text: &str) -> bool {
+        let seen = self.sees(text);
+        if seen {
+            self.rest = &self.rest[text.len()..];
+        }
+        seen
+    }
+
+    /// The next character, which has to be there.
+    pub fn take(&mut self) -> Result<Code, Declined> {
+        self.rest.split_off_first().copied().ok_or(Declined::Invalid)
+    }
+
+    /// The characters up to `end`, which is consumed too.
+    pub fn take_until(&mut self, end: &str) -> Result<Vec<Code>, Declined> {
+        let mut taken = Vec::new();
+        while !self.eat(end) {
+            taken.push(self.take()?);
+        }
+        Ok(taken)
+    }
+
+    /// Skips what may stand between two tokens. A comment may run to the end of the pattern.
+    pub fn skip_ignored(&mut self) {
+        self.skip_space();
+        while self.eat("(?#") {
+            self.take_until(")").ok();
+            self.skip_space();
+        }
+    }
+
+    fn skip_space(&mut self) {
+        while let Some(&code) = self.rest.first().filter(|_| self.flags.expanded) {
+            if self.eat("#") {
+                let comment = self.rest.iter().take_while(|&&code| ascii(code) != b'\n').count();
+                self.rest = &self.rest[comment..];
+            } else if self.locale.in_class(Class::Space, code) {
+                self.rest = &self.rest[1..];
+            } else {
+                break;
+            }
+        }
+    }
+
+    /// Whether a bound comes next. A `{` before anything but a digit is a plain character.
+    pub fn sees_bound(&self) -> bool {
+        let mut ahead = Self { ..*self };
+        ahead.eat("{") && {
+            ahead.skip_space();
+            ahead.rest.first().is_some_and(|&code| self.locale.in_class(Class::Digit, code))
+        }
+    }
+
+    /// Reads `{m}`, `{m,}` or `{m,n}`: the least, the most, and whether there was a comma.
+    pub fn bound(&mut self) -> Result<(u32, Option<u32>, bool), Declined> {
+        self.eat("{");
+        let min = self.bound_number()?.ok_or(Declined::Invalid)?;
+        let comma = self.eat(",");
+        let max = if comma { self.bound_number()? } else { Some(min) };
+        if !self.eat("}") || max.is_some_and(|max| max < min) {
+            return Err(Declined::Invalid);
+        }
+        Ok((min, max, comma))
+    }
+
+    fn bound_number(&mut self) -> Result<Option<u32>, Declined> {
+        let mut number = None;
+        loop {
+            self.skip_space();
+            let (digit, 1) = self.digits(10, 1) else { return Ok(number) };
+            let longer = number.unwrap_or(0) * 10 + digit;
+            if longer > MAX_BOUND {
+                return Err(Declined::Invalid);
+            }
+            number = Some(longer);
+        }
+    }
+
+    /// Reads what follows a backslash, after `groups` capturing groups were opened.
+    pub fn escape(&mut self, groups: usize) -> Result<Escape, Declined> {
+        if self.rest.first().is_some_and(|&code| ascii(code).is_ascii_digit()) {
+            return self.numeric_escape(groups);
+        }
+        let code = self.take()?;
+        let letter = ascii(code);
+        Ok(match letter {
+            b'a' => Escape::Char(0x07),
+            b'b' => Escape::Char(0x08),
+            b'B' => Escape::Char('\\'.into()),
+            b'c' => Escape::Char(self.take()? & 0x1F),
+            b'e' => Escape::Char(0x1B),
+            b'f' => Escape::Char(0x0C),
+            b'n' => Escape::Char('\n'.into()),
+            b'r' => Escape::Char('\r'.into()),
+            b't' => Escape::Char('\t'.into()),
+            b'v' => Escape::Char(0x0B),
+            b'u' => self.hex_escape(4, 4)?,
+            b'U' => self.hex_escape(8, 8)?,
+            b'x' => self.hex_escape(1, 255)?,
+            b'd' | b'D' => Escape::Class(Class::Digit, letter == b'd'),
+            b's' | b'S' => Escape::Class(Class::Space, letter == b's'),
+            b'w' | b'W' => Escape::Class(Class::Word, letter == b'w'),
+            b'A' => Escape::Anchor(Anchor::TextStart),
+            b'Z' => Escape::Anchor(Anchor::TextEnd),
+            b'm' => Escape::Anchor(Anchor::WordStart),
+            b'M' => Escape::Anchor(Anchor::WordEnd),
+            b'y' => Escape::Anchor(Anchor::WordEdge),
+            b'Y' => Escape::Anchor(Anchor::NotWordEdge),
+            _ if letter.is_ascii_alphabetic() => return Err(Declined::Invalid),
+            _ => Escape::Char(code),
+        })
+    }
+
+    fn hex_escape(&mut self, fewest: usize, most: usize) -> Result<Escape, Declined> {
+        match self.digits(16, most) {
+            (code, count) if count >= fewest && code <= MAX_CODE => Ok(Escape::Char(code)),
+            _ => Err(Declined::Invalid),
+        }
+    }
+
+    /// One digit is a back-reference; several are one only if that group has been opened.
+    fn numeric_escape(&mut self, groups: usize) -> Result<Escape, Declined> {
+        let start = self.rest;
+        if !self.sees("0") {
+            let (number, count) = self.digits(10, 255);
+            if count == 1 || (1..=groups).contains(&(number as usize)) {
+                return Ok(Escape::Backref(number as usize));
+            }
+            self.rest = start;
+        }
+        match self.digits(8, 3) {
+            (_, 0) => Err(Declined::Invalid),
+            (code @ ..=0xFF, _) => Ok(Escape::Char(code)),
+            (code, _) => {
+                self.rest = &start[2..];
+                Ok(Escape::Char(code >> 3))
+            }
+        }
+    }
+
+    /// Reads up to `most` digits: their value, wrapped as the server wraps it, and their count.
+    fn digits(&mut self, radix: u32, most: usize) -> (u32, usize) {
+        let digits = self.rest.iter().take(most).map_while(|&c| char::from(ascii(c)).to_digit(radix));
+        let (value, count) = digits.fold((0u32, 0), |(value, count), digit| {
+            (value.wrapping_mul(radix).wrapping_add(digit), count + 1)
+        });
+        self.rest = &self.rest[count..];
+        (value, count)
+    }
+}
+
+/// The character as a byte to match on; one with no meaning in the syntax if it is not ASCII.
+pub(super) fn ascii(code: Code) -> u8 {
+    code.min(0x80) as u8
+}

@@ -1,0 +1,153 @@
+//! From `LIKE` and regex text to one syntax tree.
+//!
+//! The parsers accept a pattern only when the tree means exactly what the stock engine does.
+//! They never raise an error: they decline, and the stock engine then answers or raises.
+
+mod bracket;
+mod flags;
+mod lexer;
+mod like;
+mod regex;
+mod set;
+mod simplify;
+mod tree;
+
+use std::fmt;
+
+use crate::locale::{Code, Locale};
+pub use flags::{Flags, embed_flags};
+pub use set::CharSet;
+pub use tree::{Anchor, Greed, Node, Repeat};
+
+/// Bytes of pattern text. Bounds the memory of a tree.
+pub const MAX_LENGTH: usize = 256 * 1024;
+
+/// Depth of parentheses. Bounds the recursion of every walk over a tree.
+pub const MAX_NESTING: usize = 100;
+
+/// The operator that a pattern belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Operator {
+    Like,
+    ILike,
+    Regex,
+    IRegex,
+}
+
+impl Operator {
+    pub const ALL: [Self; 4] = [Self::Like, Self::ILike, Self::Regex, Self::IRegex];
+
+    /// Reads an operator's symbol or keyword.
+    pub fn named(name: &str) -> Option<Self> {
+        match name.trim().to_ascii_lowercase().as_str() {
+            "~~" | "like" => Some(Self::Like),
+            "~~*" | "ilike" => Some(Self::ILike),
+            "~" => Some(Self::Regex),
+            "~*" => Some(Self::IRegex),
+            _ => None,
+        }
+    }
+
+    pub fn is_regex(self) -> bool {
+        matches!(self, Self::Regex | Self::IRegex)
+    }
+}
+
+/// Why a pattern is left to the stock engine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Declined {
+    Invalid,
+    TooLong,
+    TooDeep,
+    TooManyWildcards,
+    WideCaseRange,
+    OtherDialect,
+    NamedElement,
+    DanglingEscape,
+    Nondeterministic,
+}
+
+impl fmt::Display for Declined {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Invalid => write!(f, "the pattern is not valid"),
+            Self::TooLong => write!(f, "the pattern is over the budget of {MAX_LENGTH} bytes"),
+            Self::TooDeep => write!(f, "groups are nested past the budget of {MAX_NESTING}"),
+            Self::TooManyWildcards => {
+                write!(f, "the pattern is over the budget of {} % wildcards", like::MAX_WILDCARDS)
+            }
+            Self::WideCaseRange => write!(
+                f,
+                "a case-insensitive range is over the budget of {} characters",
+                bracket::MAX_CASE_RANGE
+            ),
+            Self::OtherDialect => write!(f, "basic and extended regexes are not analysed"),
+            Self::NamedElement => {
+                write!(f, "named collating elements are not analysed; write the character itself")
+            }
+            Self::DanglingEscape => write!(f, "the pattern ends with the escape character"),
+            Self::Nondeterministic => write!(f, "the collation is nondeterministic"),
+        }
+    }
+}
+
+/// A parsed pattern.
+#[derive(Clone, Debug)]
+pub struct Pattern {
+    pub tree: Node,
+    /// The number of capturing groups.
+    pub groups: usize,
+    /// The tree describes `lower(value)`, as for `ILIKE`.
+    pub lowercase: bool,
+}
+
+impl Pattern {
+    pub fn parse(text: &[u8], operator: Operator, locale: &Locale) -> Result<Self, Declined> {
+        match operator {
+            Operator::Like => like::parse(text, false, locale),
+            Operator::ILike => like::parse(text, true, locale),
+            Operator::Regex => Self::parse_regex(text, Flags::default(), locale),
+            Operator::IRegex => Self::parse_regex(text, Flags::ignoring_case(), locale),
+        }
+    }
+
+    pub fn parse_regex(text: &[u8], flags: Flags, locale: &Locale) -> Result<Self, Declined> {
+        regex::parse(&decode(text, locale)?, flags, locale)
+    }
+
+    /// A simpler pattern that matches the same values, though not at the same offsets.
+    pub fn simplified(self) -> Self {
+        Self { tree: simplify::simplify(self.tree), ..self }
+    }
+
+    /// Whether this regex is too plain for the stock compiler to reject it as too complex.
+    /// Any other has to be shown to that compiler, for its error is part of the answer.
+    pub fn is_plainly_valid(&self) -> bool {
+        const MAX_NODES: usize = 100;
+        const MAX_RANGES: usize = 128;
+        const MAX_ANCHORS: usize = 4;
+
+        let is_anchor = |node: &Node| matches!(node, Node::Anchor(_));
+        let is_involved = |node: &Node| match node {
+            Node::Repeat(repeat) => repeat.body.any(&is_anchor),
+            _ => node.needs_backtracking(),
+        };
+        let mut ranges = 0;
+        self.tree.visit(&mut |node| {
+            if let Node::Set(set) = node {
+                ranges += set.ranges().len() + 16 * set.classes().count();
+            }
+        });
+        self.tree.size() <= MAX_NODES
+            && ranges <= MAX_RANGES
+            && self.tree.count(&is_anchor) <= MAX_ANCHORS
+            && !self.tree.any(&is_involved)
+    }
+}
+
+fn decode(text: &[u8], locale: &Locale) -> Result<Vec<Code>, Declined> {
+    if text.len() > MAX_LENGTH {
+        return Err(Declined::TooLong);
+    }
+    locale.encoding.decode_all(text).ok_or(Declined::Invalid)
+}

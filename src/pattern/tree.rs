@@ -1,0 +1,173 @@
+//! The syntax tree.
+//!
+//! It is not regex-syntax's `Hir`, because a class such as `\w` has to stay a name until a
+//! character is put to the collation, and because back-references and lookaround have no place
+//! there. The matcher lowers it to a `Hir`.
+
+use super::CharSet;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Node {
+    /// One character.
+    Set(CharSet),
+    Concat(Vec<Node>),
+    Alt(Vec<Node>),
+    Repeat(Repeat),
+    /// A capturing group, numbered from 1.
+    Group(usize, Box<Node>),
+    Anchor(Anchor),
+    Lookaround {
+        behind: bool,
+        negated: bool,
+        body: Box<Node>,
+    },
+    /// A back-reference. `shape` matches at least whatever the group can capture.
+    Backref {
+        group: usize,
+        ignore_case: bool,
+        shape: Box<Node>,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Repeat {
+    pub body: Box<Node>,
+    pub min: u32,
+    pub max: Option<u32>,
+    /// `None` for `{n}`, which takes on the preference of its body.
+    pub greed: Option<Greed>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Greed {
+    Longest,
+    Shortest,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Anchor {
+    TextStart,
+    TextEnd,
+    LineStart,
+    LineEnd,
+    WordStart,
+    WordEnd,
+    WordEdge,
+    NotWordEdge,
+}
+
+impl Anchor {
+    pub fn is_word(self) -> bool {
+        matches!(self, Self::WordStart | Self::WordEnd | Self::WordEdge | Self::NotWordEdge)
+    }
+}
+
+impl Node {
+    pub const EMPTY: Self = Self::Concat(Vec::new());
+
+    /// Any text at all: `%`, or `.*`.
+    pub fn anything() -> Self {
+        let body = Box::new(Self::Set(CharSet::any()));
+        Self::Repeat(Repeat { body, min: 0, max: None, greed: Some(Greed::Longest) })
+    }
+
+    pub fn children(&self) -> &[Node] {
+        match self {
+            Self::Set(_) | Self::Anchor(_) => &[],
+            Self::Concat(nodes) | Self::Alt(nodes) => nodes,
+            Self::Repeat(Repeat { body, .. })
+            | Self::Group(_, body)
+            | Self::Lookaround { body, .. }
+            | Self::Backref { shape: body, .. } => std::slice::from_ref(body),
+        }
+    }
+
+    /// The node as a sequence.
+    pub fn items(&self) -> &[Node] {
+        match self {
+            Self::Concat(items) => items,
+            _ => std::slice::from_ref(self),
+        }
+    }
+
+    /// The node with `change` applied to each of its children.
+    pub fn map(self, change: &mut impl FnMut(Node) -> Node) -> Self {
+        match self {
+            Self::Set(_) | Self::Anchor(_) | Self::Backref { .. } => self,
+            Self::Concat(nodes) => Self::Concat(nodes.into_iter().map(change).collect()),
+            Self::Alt(nodes) => Self::Alt(nodes.into_iter().map(change).collect()),
+            Self::Repeat(repeat) => {
+                Self::Repeat(Repeat { body: Box::new(change(*repeat.body)), ..repeat })
+            }
+            Self::Group(index, body) => Self::Group(index, Box::new(change(*body))),
+            Self::Lookaround { behind, negated, body } => {
+                Self::Lookaround { behind, negated, body: Box::new(change(*body)) }
+            }
+        }
+    }
+
+    pub fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Node)) {
+        visitor(self);
+        self.children().iter().for_each(|child| child.visit(visitor));
+    }
+
+    /// Whether this node or one below it passes `test`.
+    pub fn any(&self, test: &impl Fn(&Node) -> bool) -> bool {
+        test(self) || self.children().iter().any(|child| child.any(test))
+    }
+
+    pub fn count(&self, test: &impl Fn(&Node) -> bool) -> usize {
+        let mut count = 0;
+        self.visit(&mut |node| count += usize::from(test(node)));
+        count
+    }
+
+    /// Whether this node itself is beyond a finite automaton.
+    pub fn needs_backtracking(&self) -> bool {
+        matches!(self, Self::Lookaround { .. } | Self::Backref { .. })
+    }
+
+    /// The number of nodes once bounded repetitions are written out.
+    pub fn size(&self) -> usize {
+        let inner = self.children().iter().map(Self::size).fold(0, usize::saturating_add);
+        let copies = match self {
+            Self::Repeat(repeat) => repeat.max.unwrap_or(repeat.min).max(1) as usize,
+            _ => 1,
+        };
+        inner.saturating_mul(copies).saturating_add(1)
+    }
+
+    /// The fewest and the most characters in a match.
+    pub fn length(&self) -> (usize, Option<usize>) {
+        let lengths = self.children().iter().map(Self::length);
+        match self {
+            Self::Set(_) => (1, Some(1)),
+            Self::Anchor(_) | Self::Lookaround { .. } => (0, Some(0)),
+            Self::Concat(_) | Self::Group(..) | Self::Backref { .. } => {
+                lengths.fold((0, Some(0)), |(min, max), (more_min, more_max)| {
+                    (min.saturating_add(more_min), max.zip(more_max).and_then(|(a, b)| a.checked_add(b)))
+                })
+            }
+            Self::Alt(_) => lengths.fold((usize::MAX, Some(0)), |(min, max), (other_min, other_max)| {
+                (min.min(other_min), max.zip(other_max).map(|(a, b)| a.max(b)))
+            }),
+            Self::Repeat(repeat) => {
+                let (min, max) = repeat.body.length();
+                let max = max.zip(repeat.max).and_then(|(each, times)| each.checked_mul(times as usize));
+                (min.saturating_mul(repeat.min as usize), max)
+            }
+        }
+    }
+
+    /// Roughly the bytes that the tree occupies.
+    pub fn memory(&self) -> usize {
+        let mut bytes = 0;
+        self.visit(&mut |node| {
+            bytes += 2 * size_of::<Self>();
+            if let Self::Set(set) = node {
+                bytes += size_of_val(set.ranges());
+            }
+        });
+        bytes
+    }
+}

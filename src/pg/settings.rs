@@ -1,0 +1,44 @@
+//! The `regram.*` settings.
+
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
+
+#[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
+pub enum Accelerate {
+    #[name = c"off"]
+    Off,
+    #[name = c"indexed"]
+    Indexed,
+    #[name = c"all"]
+    All,
+}
+
+pub static ACCELERATE: GucSetting<Accelerate> = GucSetting::<Accelerate>::new(Accelerate::Indexed);
+
+static CACHE_KB: GucSetting<i32> = GucSetting::<i32>::new(32 * 1024);
+
+pub fn cache_bytes() -> usize {
+    CACHE_KB.get() as usize * 1024
+}
+
+pub fn define() {
+    GucRegistry::define_enum_guc(
+        c"regram.accelerate",
+        c"Where the DFA replaces the stock pattern matcher.",
+        c"\"indexed\" is on tables with a regram index, \"all\" on any table, and \"off\" nowhere.",
+        &ACCELERATE,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_int_guc(
+        c"regram.cache_size",
+        c"Memory for compiled patterns in each connection.",
+        c"The least recently used patterns are dropped first.",
+        &CACHE_KB,
+        0,
+        i32::MAX,
+        GucContext::Userset,
+        GucFlags::UNIT_KB,
+    );
+    // SAFETY: the server copies the string.
+    unsafe { pg_sys::MarkGUCPrefixReserved(c"regram".as_ptr()) };
+}

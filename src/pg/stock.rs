@@ -1,0 +1,189 @@
+//! The server's own matchers: the oracle for collations, and the fallback for all else.
+
+use std::ffi::{CStr, c_int};
+use std::ops::Range;
+use std::ptr::null_mut;
+
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::sys::{self, RegMatch};
+use super::{datum, raise};
+use crate::interrupt;
+use crate::locale::Code;
+use crate::pattern::{Flags, Operator};
+
+const REG_EXTENDED: c_int = 0o1;
+const REG_ADVANCED: c_int = 0o3;
+const REG_QUOTE: c_int = 0o4;
+const REG_ICASE: c_int = 0o10;
+const REG_NOSUB: c_int = 0o20;
+const REG_EXPANDED: c_int = 0o40;
+const REG_NLSTOP: c_int = 0o100;
+const REG_NLANCH: c_int = 0o200;
+
+/// A built-in operator on `text` with its function.
+#[derive(Clone, Copy)]
+pub struct Builtin {
+    pub operator: Operator,
+    pub negated: bool,
+    pub opno: Oid,
+    pub function: Oid,
+}
+
+impl Builtin {
+    pub fn all() -> impl Iterator<Item = Self> {
+        [
+            (Operator::Like, false, 1209, pg_sys::F_TEXTLIKE),
+            (Operator::ILike, false, 1627, pg_sys::F_TEXTICLIKE),
+            (Operator::Regex, false, 641, pg_sys::F_TEXTREGEXEQ),
+            (Operator::IRegex, false, 1228, pg_sys::F_TEXTICREGEXEQ),
+            (Operator::Like, true, 1210, pg_sys::F_TEXTNLIKE),
+            (Operator::ILike, true, 1628, pg_sys::F_TEXTICNLIKE),
+            (Operator::Regex, true, 642, pg_sys::F_TEXTREGEXNE),
+            (Operator::IRegex, true, 1229, pg_sys::F_TEXTICREGEXNE),
+        ]
+        .into_iter()
+        .map(|(operator, negated, opno, function)| Self { operator, negated, opno: Oid::from(opno), function: function.into() })
+    }
+
+    pub fn of(operator: Operator) -> Self {
+        Self::all().nth(operator as usize).expect("every operator is listed, in order")
+    }
+
+    pub fn by_opno(opno: Oid) -> Option<Self> {
+        Self::all().find(|builtin| builtin.opno == opno)
+    }
+}
+
+/// The operator with a strategy number of `sql/`.
+pub fn by_strategy(strategy: i32) -> Operator {
+    *Operator::ALL.get((strategy as usize).wrapping_sub(1)).unwrap_or_else(|| {
+        let message = format!("unknown pattern strategy {strategy}");
+        raise(PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE, &message, "The strategies are 1 to 4.")
+    })
+}
+
+pub fn strategy(operator: Operator) -> i32 {
+    operator as i32 + 1
+}
+
+/// What the built-in operator answers, or raises.
+///
+/// # Safety
+/// `value` and `pattern` are `text`.
+pub unsafe fn matches(operator: Operator, value: Datum, pattern: Datum, collation: Oid) -> bool {
+    // SAFETY: the function takes two `text`s.
+    unsafe { pg_sys::OidFunctionCall2Coll(Builtin::of(operator).function, collation, value, pattern) }.value() != 0
+}
+
+/// The options of the server's regex compiler.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Options(c_int);
+
+impl Options {
+    /// As for a yes-or-no operator.
+    pub fn of_operator(ignore_case: bool) -> Self {
+        Self(REG_ADVANCED | REG_NOSUB | if ignore_case { REG_ICASE } else { 0 })
+    }
+
+    /// As for the `flags` of `regexp_matches`, with its error for an unknown letter.
+    pub fn of_letters(letters: &[u8]) -> Self {
+        let (mut dialect, mut flags) = (REG_ADVANCED, Flags::default());
+        for (at, &letter) in letters.iter().enumerate() {
+            match (letter, flags.with(letter)) {
+                (_, Some(changed)) => flags = changed,
+                (b'g', _) => {}
+                // Meant to give extended syntax, `e` gives basic syntax on the stock server too.
+                (b'b' | b'e', _) => dialect = 0,
+                (b'q', _) => dialect = REG_QUOTE,
+                _ => {
+                    let [empty, rest] = [&[][..], &letters[at..]].map(datum::varlena);
+                    let regexp_like = pg_sys::F_REGEXP_LIKE_TEXT_TEXT_TEXT.into();
+                    // SAFETY: the function takes three `text`s. It raises an error for this letter.
+                    unsafe { pg_sys::OidFunctionCall3Coll(regexp_like, pg_sys::C_COLLATION_OID, empty, empty, rest) };
+                }
+            }
+        }
+        let bits = [flags.ignore_case, flags.stop_at_newline, flags.anchor_at_newline, flags.expanded];
+        let set = bits.into_iter().zip([REG_ICASE, REG_NLSTOP, REG_NLANCH, REG_EXPANDED]).filter(|bit| bit.0);
+        Self(set.fold(dialect, |options, bit| options | bit.1))
+    }
+
+    /// These options for our parser, if they are for an advanced regex.
+    pub fn flags(self) -> Option<Flags> {
+        (self.0 & REG_EXTENDED != 0).then_some(Flags {
+            ignore_case: self.0 & REG_ICASE != 0,
+            stop_at_newline: self.0 & REG_NLSTOP != 0,
+            anchor_at_newline: self.0 & REG_NLANCH != 0,
+            expanded: self.0 & REG_EXPANDED != 0,
+        })
+    }
+}
+
+/// Whether the server's compiler accepts a regex. Raises no error but a cancellation.
+pub fn compiles(pattern: &[Code], options: Options, collation: Oid) -> bool {
+    let mut regex = sys::Regex::default();
+    // SAFETY: `regex` has room for the result, and is freed only if it was filled in.
+    let compiled = unsafe {
+        let compiled = sys::pg_regcomp(&mut regex, pattern.as_ptr(), pattern.len(), options.0, collation) == 0;
+        if compiled {
+            sys::pg_regfree(&mut regex);
+        }
+        compiled
+    };
+    interrupt::check();
+    compiled
+}
+
+/// A regex in the server's cache.
+pub struct Regex(*mut sys::Regex);
+
+impl Regex {
+    /// Compiles a regex, raising the stock error if it is invalid, and lends it to `work`. The
+    /// next regex takes its place in the cache, so `work` must not compile one.
+    pub fn with<R>(pattern: &[u8], options: Options, collation: Oid, work: impl FnOnce(&Self) -> R) -> R {
+        let text = datum::varlena(pattern).cast_mut_ptr();
+        // SAFETY: `text` is ours, and the cache keeps a copy.
+        let regex = unsafe {
+            let regex = sys::RE_compile_and_cache(text, options.0, collation);
+            pg_sys::pfree(text.cast());
+            regex
+        };
+        work(&Self(regex))
+    }
+
+    /// The number of capturing groups.
+    pub fn groups(&self) -> usize {
+        // SAFETY: `re_nsub` is the `size_t` after the leading `int` of a `regex_t`.
+        unsafe { *self.0.cast::<usize>().add(1) }
+    }
+
+    /// Searches from character `from`, and sets as many `spans` as there are.
+    pub fn find(&self, text: &[Code], from: usize, spans: &mut [Option<Range<usize>>]) -> bool {
+        let mut found = vec![RegMatch::default(); spans.len()];
+        // SAFETY: the regex is still cached, and both slices have the lengths given.
+        let code = unsafe {
+            sys::pg_regexec(self.0, text.as_ptr(), text.len(), from, null_mut(), found.len(), found.as_mut_ptr(), 0)
+        };
+        if code > 1 {
+            self.fail(code);
+        }
+        for (span, found) in spans.iter_mut().zip(found) {
+            *span = (found.start >= 0 && found.end >= 0).then_some(found.start as usize..found.end as usize);
+        }
+        code == 0
+    }
+
+    fn fail(&self, code: c_int) -> ! {
+        interrupt::check();
+        let mut reason = [0; 100];
+        // SAFETY: the server writes a terminated string of at most that size.
+        let reason = unsafe {
+            sys::pg_regerror(code, self.0, reason.as_mut_ptr(), reason.len());
+            CStr::from_ptr(reason.as_ptr()).to_string_lossy()
+        };
+        let message = format!("regular expression failed: {reason}");
+        raise(PgSqlErrorCode::ERRCODE_INVALID_REGULAR_EXPRESSION, &message, "Try a simpler pattern.")
+    }
+}

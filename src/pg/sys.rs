@@ -1,0 +1,64 @@
+//! What the server exports and pgrx does not bind, guarded as pgrx guards its own.
+
+use std::ffi::{c_char, c_int, c_long, c_void};
+
+use pgrx::pg_sys::{self, Cost, IndexPath, Oid, PlannerInfo, pg_wchar};
+
+/// `regmatch_t`: character offsets, or -1 for a group that took no part.
+#[repr(C)]
+#[derive(Clone, Copy, Default)]
+pub struct RegMatch {
+    pub start: c_long,
+    pub end: c_long,
+}
+
+/// Room for a `regex_t`, which takes 64 bytes and which we never look into.
+#[repr(C)]
+#[derive(Default)]
+pub struct Regex([usize; 16]);
+
+/// An access method's `amcostestimate`. It fills in the start-up and total cost, the selectivity,
+/// the correlation and the pages.
+pub type CostEstimator =
+    unsafe extern "C-unwind" fn(*mut PlannerInfo, *mut IndexPath, f64, *mut Cost, *mut Cost, *mut f64, *mut f64, *mut f64);
+
+macro_rules! guarded {
+    ($(fn $name:ident($($argument:ident: $kind:ty),*) $(-> $result:ty)?;)*) => {$(
+        #[allow(non_snake_case, clippy::too_many_arguments)]
+        pub unsafe fn $name($($argument: $kind),*) $(-> $result)? {
+            unsafe extern "C-unwind" {
+                fn $name($($argument: $kind),*) $(-> $result)?;
+            }
+            // SAFETY: the caller keeps the C function's contract, and the closure has nothing to drop.
+            unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| $name($($argument),*)) }
+        }
+    )*};
+}
+
+guarded! {
+    fn RE_compile_and_cache(pattern: *mut pg_sys::text, flags: c_int, collation: Oid) -> *mut Regex;
+    fn pg_regcomp(regex: *mut Regex, pattern: *const pg_wchar, len: usize, flags: c_int, collation: Oid) -> c_int;
+    fn pg_regexec(
+        regex: *mut Regex, text: *const pg_wchar, len: usize, from: usize,
+        details: *mut c_void, count: usize, matches: *mut RegMatch, flags: c_int
+    ) -> c_int;
+    fn pg_regfree(regex: *mut Regex);
+    fn pg_regerror(code: c_int, regex: *const Regex, message: *mut c_char, size: usize) -> usize;
+    fn str_tolower(text: *const c_char, len: usize, collation: Oid) -> *mut c_char;
+    fn str_toupper(text: *const c_char, len: usize, collation: Oid) -> *mut c_char;
+    fn FindDefaultConversion(namespace: Oid, from: c_int, to: c_int) -> Oid;
+}
+
+/// Whether the current role may run a function.
+pub fn may_execute(function: Oid) -> bool {
+    let execute = pg_sys::ACL_EXECUTE as pg_sys::AclMode;
+    // SAFETY: takes no pointers.
+    let result = unsafe {
+        #[cfg(feature = "pg15")]
+        let result = pg_sys::pg_proc_aclcheck(function, pg_sys::GetUserId(), execute);
+        #[cfg(not(feature = "pg15"))]
+        let result = pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, pg_sys::GetUserId(), execute);
+        result
+    };
+    result == pg_sys::AclResult::ACLCHECK_OK
+}

@@ -1,0 +1,129 @@
+//! Compiled searches, kept under a limit in bytes.
+
+use std::cell::Cell;
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::ops::Deref;
+use std::rc::Rc;
+
+use super::Search;
+
+/// What an entry takes beyond its search and its text.
+const ENTRY_OVERHEAD: usize = 256;
+
+/// Searches by their text and `K`, which is whatever else their meaning depends on.
+pub struct Cache<K> {
+    entries: HashMap<(K, Box<[u8]>), Rc<Entry>>,
+    bytes: Rc<Cell<usize>>,
+    clock: u64,
+}
+
+struct Entry {
+    search: Search,
+    text_len: usize,
+    last_used: Cell<u64>,
+    /// This entry's share of `total`.
+    bytes: Cell<usize>,
+    total: Rc<Cell<usize>>,
+}
+
+/// A search in use. A search grows as its DFA finds new states, so it is measured when its lease
+/// ends. An evicted search lives, and counts, until then.
+pub struct Lease(Rc<Entry>);
+
+impl<K> Default for Cache<K> {
+    fn default() -> Self {
+        Self { entries: HashMap::new(), bytes: Rc::default(), clock: 0 }
+    }
+}
+
+impl<K: Hash + Eq> Cache<K> {
+    pub fn get(&mut self, key: K, text: &[u8]) -> Option<Lease> {
+        self.clock += 1;
+        let entry = self.entries.get(&(key, text.into()))?;
+        entry.last_used.set(self.clock);
+        Some(Lease(Rc::clone(entry)))
+    }
+
+    pub fn insert(&mut self, key: K, text: &[u8], search: Search) -> Lease {
+        let entry = Entry::new(search, text.len(), Rc::clone(&self.bytes));
+        entry.last_used.set(self.clock);
+        self.entries.insert((key, text.into()), Rc::clone(&entry));
+        Lease(entry)
+    }
+
+    /// Over `limit` bytes, drops the least recently used searches until a quarter is free.
+    pub fn shrink_to(&mut self, limit: usize) {
+        if self.bytes() <= limit {
+            return;
+        }
+        let mut entries: Vec<_> = self.entries.drain().collect();
+        entries.sort_unstable_by_key(|(_, entry)| std::cmp::Reverse(entry.last_used.get()));
+        while self.bytes() > limit / 4 * 3 && entries.pop().is_some() {}
+        self.entries.extend(entries);
+    }
+
+    pub fn patterns(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes.get()
+    }
+}
+
+impl Entry {
+    fn new(search: Search, text_len: usize, total: Rc<Cell<usize>>) -> Rc<Self> {
+        Rc::new(Self { search, text_len, last_used: Cell::new(0), bytes: Cell::new(0), total })
+    }
+}
+
+impl Lease {
+    /// The lease of a search that no cache holds.
+    pub fn alone(search: Search) -> Self {
+        Self(Entry::new(search, 0, Rc::default()))
+    }
+}
+
+impl Deref for Lease {
+    type Target = Search;
+
+    #[inline]
+    fn deref(&self) -> &Search {
+        &self.0.search
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        let Entry { search, text_len, bytes, total, .. } = &*self.0;
+        let now = search.memory() + text_len + ENTRY_OVERHEAD;
+        total.set(total.get() + now - bytes.replace(now));
+    }
+}
+
+impl Drop for Entry {
+    fn drop(&mut self) {
+        self.total.set(self.total.get() - self.bytes.get());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pattern::Declined;
+
+    #[test]
+    fn the_limit_holds_and_a_search_in_steady_use_stays() {
+        let mut cache = Cache::default();
+        cache.insert((), b"steady", Search::declined(Declined::Invalid));
+        for n in 0..10_000u32 {
+            assert!(cache.get((), b"steady").is_some());
+            cache.insert((), &n.to_be_bytes(), Search::declined(Declined::Invalid));
+            cache.shrink_to(100_000);
+            assert!(cache.bytes() <= 100_000);
+        }
+        cache.shrink_to(0);
+        assert_eq!((cache.patterns(), cache.bytes()), (0, 0));
+    }
+}

@@ -1,0 +1,129 @@
+//! A pattern together with everything that is compiled from it.
+
+mod cache;
+mod explain;
+
+use std::cell::{OnceCell, RefCell, RefMut};
+use std::rc::Rc;
+
+use crate::graph::{Choice, Graph, Lookup, MAX_TERMS, Packed, Statistics};
+use crate::locale::Locale;
+use crate::matcher::submatch::Submatcher;
+use crate::matcher::{Matcher, Verdict};
+use crate::pattern::{Declined, Pattern};
+pub use cache::{Cache, Lease};
+pub use explain::Explanation;
+
+/// One pattern. Each part is compiled when it is first needed, so planning builds no automaton
+/// and a sequential scan no graph.
+pub struct Search {
+    analysis: Result<Analysis, Declined>,
+}
+
+struct Analysis {
+    locale: Rc<Locale>,
+    /// The pattern as written, if it has to be for its groups.
+    written: Option<Pattern>,
+    pattern: Rc<Pattern>,
+    tree_memory: usize,
+    matcher: RefCell<Matcher>,
+    submatcher: OnceCell<Option<RefCell<Submatcher>>>,
+    graph: OnceCell<Graph>,
+    pruned: [OnceCell<Rc<Packed>>; 2],
+    /// The latest choice for an index, with that index's stamp.
+    choice: RefCell<Option<(u64, Rc<Choice>)>>,
+}
+
+impl Search {
+    /// With `for_groups`, the search also has a [`Self::submatcher`].
+    pub fn new(parsed: Result<Pattern, Declined>, locale: Rc<Locale>, for_groups: bool) -> Self {
+        let analysis = parsed.map(|parsed| {
+            let written = for_groups.then(|| parsed.clone());
+            let pattern = Rc::new(parsed.simplified());
+            Analysis {
+                tree_memory: pattern.tree.memory() + written.as_ref().map_or(0, |written| written.tree.memory()),
+                matcher: RefCell::new(Matcher::new(Rc::clone(&pattern), Rc::clone(&locale))),
+                locale,
+                written,
+                pattern,
+                submatcher: OnceCell::new(),
+                graph: OnceCell::new(),
+                pruned: Default::default(),
+                choice: RefCell::new(None),
+            }
+        });
+        Self { analysis }
+    }
+
+    pub fn declined(reason: Declined) -> Self {
+        Self { analysis: Err(reason) }
+    }
+
+    /// The simplified pattern, unless it was declined.
+    pub fn pattern(&self) -> Option<&Rc<Pattern>> {
+        Some(&self.analysis.as_ref().ok()?.pattern)
+    }
+
+    pub fn why_declined(&self) -> Option<Declined> {
+        self.analysis.as_ref().err().copied()
+    }
+
+    #[inline]
+    pub fn matcher(&self) -> Option<RefMut<'_, Matcher>> {
+        Some(self.analysis()?.matcher.borrow_mut())
+    }
+
+    #[inline]
+    pub fn matches(&self, value: &[u8]) -> Verdict {
+        self.matcher().map_or(Verdict::Unknown, |mut matcher| matcher.matches(value))
+    }
+
+    pub fn submatcher(&self) -> Option<RefMut<'_, Submatcher>> {
+        let analysis = self.analysis()?;
+        let new = || Submatcher::new(analysis.written.as_ref()?, &analysis.locale).map(RefCell::new);
+        Some(analysis.submatcher.get_or_init(new).as_ref()?.borrow_mut())
+    }
+
+    /// The condition on keys for an index of which nothing is known.
+    pub fn packed(&self, lookup: Lookup) -> Rc<Packed> {
+        let Some(analysis) = self.analysis() else { return Rc::new(Packed::everything()) };
+        let prune = || Rc::new(analysis.graph().prune(lookup, MAX_TERMS));
+        Rc::clone(analysis.pruned[lookup as usize].get_or_init(prune))
+    }
+
+    /// The condition on keys for one GIN index. It is chosen anew when `stamp` changes, which
+    /// should stand for the index and its state.
+    pub fn choice<S: Statistics>(&self, stamp: u64, statistics: impl FnOnce() -> S) -> Rc<Choice> {
+        let Some(analysis) = self.analysis() else { return Rc::new(Choice::everything(&statistics())) };
+        if let Some((_, choice)) = analysis.choice.borrow().as_ref().filter(|known| known.0 == stamp) {
+            return Rc::clone(choice);
+        }
+        let choice = Rc::new(analysis.graph().choose(&statistics()));
+        analysis.choice.replace(Some((stamp, Rc::clone(&choice))));
+        choice
+    }
+
+    #[inline]
+    fn analysis(&self) -> Option<&Analysis> {
+        self.analysis.as_ref().ok()
+    }
+
+    /// Roughly the bytes that the search occupies. A part that is in use is not counted.
+    fn memory(&self) -> usize {
+        let Ok(analysis) = &self.analysis else { return size_of::<Self>() };
+        let submatcher = analysis.submatcher.get().and_then(|slot| slot.as_ref()?.try_borrow().ok());
+        size_of::<Self>()
+            + analysis.tree_memory
+            + analysis.matcher.try_borrow().map_or(0, |matcher| matcher.memory())
+            + submatcher.map_or(0, |submatcher| submatcher.memory())
+            + analysis.graph.get().map_or(0, Graph::memory)
+            + analysis.pruned.iter().filter_map(|pruned| Some(pruned.get()?.memory())).sum::<usize>()
+            + analysis.choice.borrow().as_ref().map_or(0, |(_, choice)| choice.packed.memory())
+    }
+}
+
+impl Analysis {
+    fn graph(&self) -> &Graph {
+        self.graph.get_or_init(|| Graph::new(&self.pattern.tree, &self.locale))
+    }
+}

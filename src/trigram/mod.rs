@@ -1,0 +1,163 @@
+//! The stored format: the keys of a value. `docs/format.md` is its specification.
+//!
+//! A value is folded to [letters](Letter), with one start sentinel before them and two end
+//! sentinels after, and every window of three is a [`Key`]:
+//!
+//! ```text
+//! "Go!"  →  ⊢go  go!  o!⊣  !⊣⊣
+//! ```
+//!
+//! So every letter begins some key, and the keys that begin alike are neighbours.
+
+mod fold;
+mod fold_table;
+pub mod signature;
+
+use std::fmt;
+
+use rustc_hash::FxHashSet;
+
+use crate::interrupt;
+use crate::locale::Encoding;
+pub use fold::{Letter, fold};
+
+/// The version of the stored format. It is the last letter of [`Key::ROW`].
+pub const FORMAT_VERSION: u32 = 1;
+
+/// Distinct keys of one value. Past this it is stored as [`Key::OPAQUE`].
+pub const MAX_VALUE_KEYS: usize = 1 << 21;
+
+/// Three letters of 21 bits each, ordered as an `int8` and as a word alike.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Key(pub i64);
+
+impl Key {
+    /// Every value has this key, so it is the cheap way to ask for all rows.
+    pub const ROW: Self = Self::new([Letter::END, Letter::END, Letter(FORMAT_VERSION)]);
+    /// A value with a character outside ASCII. It stands in for the unlisted members of `\d`.
+    pub const NON_ASCII: Self = Self::new([Letter::END, Letter(1), Letter::END]);
+    /// A value stored without its trigrams, and therefore a candidate for every pattern.
+    pub const OPAQUE: Self = Self::new([Letter::END, Letter(2), Letter::END]);
+
+    pub const fn new([first, second, third]: [Letter; 3]) -> Self {
+        Self(0).then(first).then(second).then(third)
+    }
+
+    /// The next window.
+    #[inline]
+    const fn then(self, letter: Letter) -> Self {
+        Self((self.0 << Letter::BITS | letter.0 as i64) & i64::MAX)
+    }
+
+    pub fn letters(self) -> [Letter; 3] {
+        [2, 1, 0].map(|slot| Letter((self.0 >> (slot * Letter::BITS)) as u32 & Letter::MAX.0))
+    }
+
+    /// Whether this is a window of text, as opposed to a marker.
+    pub fn is_trigram(self) -> bool {
+        self.letters()[0] != Letter::END
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            Self::ROW => f.write_str("<any row>"),
+            Self::NON_ASCII => f.write_str("<non-ASCII>"),
+            Self::OPAQUE => f.write_str("<opaque>"),
+            _ => self.letters().iter().try_for_each(|letter| letter.fmt(f)),
+        }
+    }
+}
+
+/// The keys of a value, sorted and distinct.
+pub fn keys(value: &[u8], encoding: Encoding) -> Vec<Key> {
+    /// Up to this many bytes, sorting the repeats along is cheaper than hashing them away.
+    const SHORT: usize = 256;
+
+    let mut keys = Vec::with_capacity(value.len().min(SHORT) + 3);
+    let readable = if value.len() <= SHORT {
+        windows(value, encoding, |key| keys.push(key))
+    } else {
+        let mut distinct = FxHashSet::default();
+        distinct.reserve((value.len() / 2).min(4096));
+        let readable = windows(value, encoding, |key| {
+            if distinct.len() <= MAX_VALUE_KEYS {
+                distinct.insert(key);
+            }
+        });
+        keys.extend(distinct);
+        readable
+    };
+    if !readable || keys.len() > MAX_VALUE_KEYS {
+        return vec![Key::ROW, Key::OPAQUE];
+    }
+    keys.sort_unstable();
+    keys.dedup();
+    keys
+}
+
+/// Calls `emit` with every key of a value, repeats included. False if the value is malformed.
+#[inline]
+fn windows(value: &[u8], encoding: Encoding, mut emit: impl FnMut(Key)) -> bool {
+    const CHECK_EVERY: usize = 1 << 18;
+
+    emit(Key::ROW);
+    if !value.is_ascii() {
+        emit(Key::NON_ASCII);
+    }
+    let mut window = Key(Letter::START.0.into());
+    let mut filled = false;
+    let mut push = |letter| {
+        window = window.then(letter);
+        if std::mem::replace(&mut filled, true) {
+            emit(window);
+        }
+    };
+    let mut at = 0;
+    while at < value.len() {
+        if at > 0 {
+            interrupt::check();
+        }
+        let pause = value.len().min(at + CHECK_EVERY);
+        while at < pause {
+            match encoding.decode(&value[at..]) {
+                None | Some((0, _)) => return false,
+                Some((code, len)) => {
+                    fold(code, encoding, &mut push);
+                    at += len;
+                }
+            }
+        }
+    }
+    push(Letter::END);
+    push(Letter::END);
+    true
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn trigrams(value: &str) -> Vec<String> {
+        let keys = keys(value.as_bytes(), Encoding::Utf8);
+        keys.iter().filter(|key| key.is_trigram()).map(Key::to_string).collect()
+    }
+
+    #[test]
+    fn every_letter_begins_a_key() {
+        assert_eq!(trigrams("Go!"), ["!⊣⊣", "go!", "o!⊣", "⊢go"]);
+        assert_eq!(trigrams("ß"), ["s⊣⊣", "ss⊣", "⊢ss"]);
+        assert_eq!(trigrams(""), ["⊢⊣⊣"]);
+    }
+
+    #[test]
+    fn long_values_have_the_keys_of_short_ones() {
+        assert_eq!(trigrams(&"aÉ東".repeat(100_000)), trigrams(&"aÉ東".repeat(3)));
+    }
+
+    #[test]
+    fn a_malformed_value_is_opaque() {
+        assert_eq!(keys(b"caf\xE9 noir", Encoding::Utf8), [Key::ROW, Key::OPAQUE]);
+    }
+}
