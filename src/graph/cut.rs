@@ -48,7 +48,9 @@ impl<'a> Network<'a> {
             interrupt::check();
             let depths = self.depths(&room);
             if depths[Graph::FINAL].is_none() {
-                let crosses = |&arc: &usize| depths[arcs[arc].from].is_some() && depths[arcs[arc].to].is_none();
+                let crosses = |&arc: &usize| {
+                    depths[arcs[arc].from].is_some() && depths[arcs[arc].to].is_none()
+                };
                 return Some((0..arcs.len()).filter(crosses).collect());
             }
             self.saturate(&depths, &mut room)?;
@@ -104,18 +106,22 @@ impl<'a> Network<'a> {
     /// For each arc, an estimate of how many of `total` rows pass along it, when arc `n` lets
     /// no more than `limits[n]` through.
     pub fn traffic(&self, total: f64, limits: &[f64]) -> Vec<f64> {
-        let [to_here, from_here] = [(Graph::START, 0), (Graph::FINAL, 1)].map(|(source, direction)| {
-            let mut rows = vec![0.0; self.graph.states];
-            rows[source] = total;
-            for state in self.topological_order(source, direction) {
-                for &edge in self.edges_from(state).iter().filter(|&edge| edge % 2 == direction) {
-                    let next = self.head(edge);
-                    rows[next] = total.min(rows[next] + limits[edge / 2].min(rows[state]));
+        let [to_here, from_here] =
+            [(Graph::START, 0), (Graph::FINAL, 1)].map(|(source, direction)| {
+                let mut rows = vec![0.0; self.graph.states];
+                rows[source] = total;
+                for state in self.topological_order(source, direction) {
+                    for &edge in self.edges_from(state).iter().filter(|&edge| edge % 2 == direction)
+                    {
+                        let next = self.head(edge);
+                        rows[next] = total.min(rows[next] + limits[edge / 2].min(rows[state]));
+                    }
                 }
-            }
-            rows
-        });
-        let through = |(arc, &limit): (&super::Arc, &f64)| to_here[arc.from].min(from_here[arc.to]).min(limit);
+                rows
+            });
+        let through = |(arc, &limit): (&super::Arc, &f64)| {
+            to_here[arc.from].min(from_here[arc.to]).min(limit)
+        };
         self.graph.arcs.iter().zip(limits).map(through).collect()
     }
 

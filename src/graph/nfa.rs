@@ -37,7 +37,8 @@ pub(super) struct Nfa {
 
 impl Nfa {
     pub fn new(tree: &Node, locale: &Locale) -> Self {
-        let nfa = Self { steps: vec![Step::Accept], start: 0, colors: Vec::new(), losses: Vec::new() };
+        let nfa =
+            Self { steps: vec![Step::Accept], start: 0, colors: Vec::new(), losses: Vec::new() };
         let mut builder = Builder { nfa, locale, known_colors: FxHashMap::default() };
         builder.nfa.start = builder.node(tree, 0);
         builder.nfa.losses.reverse();

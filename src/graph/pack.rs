@@ -56,7 +56,8 @@ impl Packed {
             }
             visited += 1;
         }
-        let number = |state| order.iter().position(|&known| known == state).unwrap_or(order.len()) as u16;
+        let number =
+            |state| order.iter().position(|&known| known == state).unwrap_or(order.len()) as u16;
 
         let mut packed = Self { terms: Vec::new(), offsets: vec![0], arcs: Vec::new() };
         let mut known_terms = FxHashMap::default();
@@ -133,7 +134,9 @@ impl Packed {
 
     /// Roughly the bytes that the graph occupies.
     pub fn memory(&self) -> usize {
-        4 * size_of_val(&self.terms[..]) + size_of_val(&self.offsets[..]) + size_of_val(&self.arcs[..])
+        4 * size_of_val(&self.terms[..])
+            + size_of_val(&self.offsets[..])
+            + size_of_val(&self.arcs[..])
     }
 }
 

@@ -95,7 +95,8 @@ impl Graph {
     /// wide ones only where nothing else closes a path.
     pub fn prune(&self, lookup: Lookup, budget: usize) -> Packed {
         let terms_of = |label: usize| self.terms(self.labels[label], lookup);
-        let counts: Vec<_> = (0..self.labels.len()).map(|label| Some(terms_of(label)?.len())).collect();
+        let counts: Vec<_> =
+            (0..self.labels.len()).map(|label| Some(terms_of(label)?.len())).collect();
         let weight = |arc: usize| match self.arcs[arc].label {
             Some(label) if counts[label].is_some() => self.width(self.labels[label]) as f64,
             _ => f64::INFINITY,
@@ -104,11 +105,14 @@ impl Graph {
 
         // A signature is asked for each key in turn, so there a choice of keys costs far more.
         let most = if lookup == Lookup::Keys { NARROW / 8 } else { NARROW };
-        let narrow = self.by_width().into_iter().filter(|&label| self.width(self.labels[label]) <= most);
+        let narrow =
+            self.by_width().into_iter().filter(|&label| self.width(self.labels[label]) <= most);
         let mut kept = vec![None; self.labels.len()];
         let mut room = budget.min(MAX_TERMS);
         for label in cut.iter().filter_map(|&arc| self.arcs[arc].label).chain(narrow) {
-            if let Some(count) = counts[label].filter(|&count| kept[label].is_none() && count <= room) {
+            if let Some(count) =
+                counts[label].filter(|&count| kept[label].is_none() && count <= room)
+            {
                 room -= count;
                 kept[label] = terms_of(label);
             }
@@ -125,7 +129,9 @@ impl Graph {
     /// Prunes for the GIN index that `statistics` describes.
     pub fn choose(&self, statistics: &impl Statistics) -> Choice {
         let rows = statistics.rows().max(1.0);
-        let total = |selection: &Selection| selection.cost + selection.candidates * statistics.recheck_cost();
+        let total = |selection: &Selection| {
+            selection.cost + selection.candidates * statistics.recheck_cost()
+        };
         let network = Network::new(self);
         let mut counted: Vec<Option<Counted>> = self.labels.iter().map(|_| None).collect();
         let mut best: Option<Selection> = None;
@@ -135,16 +141,18 @@ impl Graph {
         let mut waiting = self.by_width().into_iter().peekable();
         let mut allowance = 64.0 * PROBE;
         while let Some(&next) = waiting.peek() {
-            if best.as_ref().is_some_and(|best| total(best) < 4.0 * allowance.max(probe_cost(next))) {
+            if best.as_ref().is_some_and(|best| total(best) < 4.0 * allowance.max(probe_cost(next)))
+            {
                 break;
             }
             let mut left = allowance.max(probe_cost(next));
             while let Some(label) = waiting.next_if(|&label| probe_cost(label) <= left) {
                 left -= probe_cost(label);
-                counted[label] = self.terms(self.labels[label], Lookup::Ranges).map(|terms| Counted {
-                    postings: terms.iter().map(|term| statistics.postings(term)).sum(),
-                    terms,
-                });
+                counted[label] =
+                    self.terms(self.labels[label], Lookup::Ranges).map(|terms| Counted {
+                        postings: terms.iter().map(|term| statistics.postings(term)).sum(),
+                        terms,
+                    });
             }
             best = self.select(&network, &counted, rows, statistics.recheck_cost());
             allowance *= 4.0;
@@ -165,8 +173,15 @@ impl Graph {
     }
 
     /// Takes cuts over the counted labels for as long as they pay. `None` if there is no cut.
-    fn select(&self, network: &Network, counted: &[Option<Counted>], rows: f64, recheck: f64) -> Option<Selection> {
-        let mut selection = Selection { kept: vec![false; counted.len()], candidates: rows, cost: 0.0 };
+    fn select(
+        &self,
+        network: &Network,
+        counted: &[Option<Counted>],
+        rows: f64,
+        recheck: f64,
+    ) -> Option<Selection> {
+        let mut selection =
+            Selection { kept: vec![false; counted.len()], candidates: rows, cost: 0.0 };
         let mut overlaps = Overlaps::default();
         let mut limits = vec![f64::INFINITY; self.arcs.len()];
         let mut terms = 0;
@@ -181,14 +196,18 @@ impl Graph {
                 let per_row = counted.terms.len() as f64 * DRIVE_PER_TERM;
                 Some(match driving {
                     _ if selection.kept[label] => (0.0, 1.0),
-                    None if counted.terms.len() == 1 && !counted.terms[0].is_range() => {
-                        (counted.start_cost() + counted.postings * (DRIVE + per_row), (counted.postings / rows).min(1.0))
-                    }
+                    None if counted.terms.len() == 1 && !counted.terms[0].is_range() => (
+                        counted.start_cost() + counted.postings * (DRIVE + per_row),
+                        (counted.postings / rows).min(1.0),
+                    ),
                     None => (counted.start_cost() + share * rows * (DRIVE + per_row), share),
                     Some(driving) => {
                         let skipped = counted.postings.min(driving * PAGE_ITEMS);
                         let novelty = NOVELTY[overlaps.shared_letters(self.labels[label])];
-                        (counted.start_cost() + skipped * SKIP + driving * per_row, share.powf(novelty))
+                        (
+                            counted.start_cost() + skipped * SKIP + driving * per_row,
+                            share.powf(novelty),
+                        )
                     }
                 })
             };
@@ -209,7 +228,8 @@ impl Graph {
                 if labels.insert(label) {
                     cost += label_cost;
                     candidates += limits[arc];
-                    more_terms += counted[label].as_ref()?.terms.len() * usize::from(!selection.kept[label]);
+                    more_terms +=
+                        counted[label].as_ref()?.terms.len() * usize::from(!selection.kept[label]);
                 }
             }
             let candidates = candidates.min(selection.candidates);

@@ -55,7 +55,8 @@ impl Packed {
                 for other in onward {
                     common.truncate(common.iter().zip(other).take_while(|(a, b)| a == b).count());
                 }
-                common.truncate(common.iter().position(|&own| own == state).unwrap_or(common.len()));
+                common
+                    .truncate(common.iter().position(|&own| own == state).unwrap_or(common.len()));
                 common.push(state);
                 changed |= unavoidable[state].replace(common.clone()) != Some(common);
             }
@@ -105,7 +106,10 @@ impl Writer<'_> {
             let terms: Vec<String> = terms.into_iter().map(quoted).collect();
             match self.between(next, join, depth + 1) {
                 Some(rest) if rest.is_empty() => any.extend(terms),
-                Some(rest) => any.extend(operand([Vec::from_iter(operand(terms, " OR ")), rest].concat(), " AND ")),
+                Some(rest) => any.extend(operand(
+                    [Vec::from_iter(operand(terms, " OR ")), rest].concat(),
+                    " AND ",
+                )),
                 None => {}
             }
         }

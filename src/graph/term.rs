@@ -61,7 +61,9 @@ impl fmt::Display for Term {
             match &place[..] {
                 [] => return f.write_str("…"),
                 [letter] => letter.fmt(f)?,
-                letters => write!(f, "[{}]", letters.iter().map(Letter::to_string).collect::<String>())?,
+                letters => {
+                    write!(f, "[{}]", letters.iter().map(Letter::to_string).collect::<String>())?
+                }
             }
         }
         Ok(())
@@ -98,7 +100,11 @@ impl Graph {
         let [first, second, third] = [Some(a), b, c].map(|color| self.letters(color));
         let pairs = || first.iter().flat_map(|&a| second.iter().map(move |&b| (a, b)));
         let keys = first.len() * second.len() * third.len();
-        let most_keys = if lookup == Lookup::Keys { MAX_KEYS } else { FEW_KEYS.max(MAX_RANGES * usize::from(third.len() <= 2)) };
+        let most_keys = if lookup == Lookup::Keys {
+            MAX_KEYS
+        } else {
+            FEW_KEYS.max(MAX_RANGES * usize::from(third.len() <= 2))
+        };
 
         if (1..=most_keys).contains(&keys) {
             let with_third = |(a, b)| third.iter().map(move |&c| Term::Key(Key::new([a, b, c])));
@@ -106,7 +112,9 @@ impl Graph {
         } else if lookup == Lookup::Keys {
             None
         } else if (1..=MAX_RANGES).contains(&(first.len() * second.len())) {
-            Some(pairs().map(|(a, b)| Term::Range([[a].into(), [b].into(), third.into()])).collect())
+            Some(
+                pairs().map(|(a, b)| Term::Range([[a].into(), [b].into(), third.into()])).collect(),
+            )
         } else {
             let range = |&a| Term::Range([[a].into(), second.into(), third.into()]);
             Some(first.iter().map(range).collect())

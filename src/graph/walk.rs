@@ -95,7 +95,9 @@ impl Walker {
                 };
                 self.go(from, label, next, Context::Nothing);
             }
-            Step::Split(ref nexts) => nexts.iter().for_each(|&next| self.go(from, None, next, context)),
+            Step::Split(ref nexts) => {
+                nexts.iter().for_each(|&next| self.go(from, None, next, context))
+            }
             Step::Accept => self.arc(from, context.flush(), Graph::FINAL),
         }
     }

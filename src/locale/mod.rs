@@ -138,7 +138,9 @@ impl Locale {
             let last = members.next_back().unwrap_or(first);
             let mut class = ClassUnicode::new([ClassUnicodeRange::new(first, last)]);
             class.case_fold_simple();
-            found.extend(class.iter().flat_map(|pairs| pairs.start().into()..=Code::from(pairs.end())));
+            found.extend(
+                class.iter().flat_map(|pairs| pairs.start().into()..=Code::from(pairs.end())),
+            );
         }
         let turkish = ['I', 'i', 'İ', 'ı'].map(Code::from);
         if turkish.iter().any(|code| range.contains(code)) {
@@ -149,7 +151,8 @@ impl Locale {
             Encoding::Multibyte(_) => {}
             // The collation may know pairs that are newer than our tables.
             Encoding::Utf8 => {
-                let text: String = range.clone().filter(|&c| c > 0).filter_map(char::from_u32).collect();
+                let text: String =
+                    range.clone().filter(|&c| c > 0).filter_map(char::from_u32).collect();
                 found.extend(self.both_cases(text.as_bytes()).concat());
             }
         }

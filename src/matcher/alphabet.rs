@@ -56,7 +56,10 @@ impl Cells {
     fn first_of(&self, code: Code) -> usize {
         match code {
             ..128 => code as usize,
-            _ => 128 + ((self.starts.partition_point(|&start| start <= code) - 1) << self.classes.len()),
+            _ => {
+                128 + ((self.starts.partition_point(|&start| start <= code) - 1)
+                    << self.classes.len())
+            }
         }
     }
 
@@ -107,7 +110,10 @@ impl Alphabet {
             sets.insert(&word, Vec::new());
         }
 
-        let ends = sets.keys().flat_map(|set| set.ranges()).flat_map(|&(first, last)| [first, last.saturating_add(1)]);
+        let ends = sets
+            .keys()
+            .flat_map(|set| set.ranges())
+            .flat_map(|&(first, last)| [first, last.saturating_add(1)]);
         let cells = Cells {
             starts: sorted(ends.filter(|&code| code > 128).chain([128])),
             classes: sorted(sets.keys().flat_map(|set| set.classes())),
@@ -135,12 +141,15 @@ impl Alphabet {
             }
         }
 
-        let by_words = sets.get(&word).filter(|_| needs_words).and_then(|words| name(&groups, Some(words)));
+        let by_words =
+            sets.get(&word).filter(|_| needs_words).and_then(|words| name(&groups, Some(words)));
         let knows_words = by_words.is_some();
         let (symbols, size) = by_words.or_else(|| name(&groups, None))?;
         let sets = sets
             .into_iter()
-            .map(|(set, members)| (set.clone(), sorted(members.into_iter().map(|cell| symbols[cell]))))
+            .map(|(set, members)| {
+                (set.clone(), sorted(members.into_iter().map(|cell| symbols[cell])))
+            })
             .collect();
         let mut alphabet = Self {
             locale: Rc::clone(locale),
@@ -224,7 +233,8 @@ fn name(groups: &[usize], words: Option<&Vec<usize>>) -> Option<(Vec<char>, usiz
     let is_word = |symbol: &char| symbol.is_ascii() && is_word_byte(*symbol as u8);
     let last = if words.is_some() { '\x7F' } else { char::MAX };
     let mut word_symbols = ('\0'..=last).filter(is_word);
-    let mut other_symbols = ('\0'..=last).filter(|&c| c != '\n' && !(words.is_some() && is_word(&c)));
+    let mut other_symbols =
+        ('\0'..=last).filter(|&c| c != '\n' && !(words.is_some() && is_word(&c)));
 
     let mut names = FxHashMap::from_iter([(groups[usize::from(b'\n')], '\n')]);
     let mut symbols = Vec::with_capacity(groups.len());

@@ -35,9 +35,7 @@ enum Frame {
 impl Backtracker {
     /// `None` without back-references, and when a group repeats and so has several texts.
     pub fn new(tree: &Node, alphabet: &Alphabet) -> Option<Self> {
-        let repeats_a_group = |node: &Node| {
-            matches!(node, Node::Repeat(repeat) if repeat.body.any(&|inner| matches!(inner, Node::Group(..))))
-        };
+        let repeats_a_group = |node: &Node| matches!(node, Node::Repeat(repeat) if repeat.body.any(&|inner| matches!(inner, Node::Group(..))));
         if !tree.any(&|node| matches!(node, Node::Backref { .. })) || tree.any(&repeats_a_group) {
             return None;
         }
@@ -50,7 +48,13 @@ impl Backtracker {
             Some((captures.iter().position(is_source)?, ignore_case))
         };
         let sources = captures.iter().map(source).collect();
-        Some(Self { nfa, sources, symbols: Vec::new(), slots: vec![None; 2 * captures.len()], stack: Vec::new() })
+        Some(Self {
+            nfa,
+            sources,
+            symbols: Vec::new(),
+            slots: vec![None; 2 * captures.len()],
+            stack: Vec::new(),
+        })
     }
 
     /// True only if `value` cannot match.
@@ -86,7 +90,9 @@ impl Backtracker {
                 }
                 let next = match self.nfa.state(state) {
                     State::Match { .. } => return false,
-                    State::Look { look, next } => self.nfa.look_matcher().matches(*look, symbols, at).then_some(*next),
+                    State::Look { look, next } => {
+                        self.nfa.look_matcher().matches(*look, symbols, at).then_some(*next)
+                    }
                     State::Union { alternates } => {
                         self.stack.extend(alternates.iter().map(|&other| Frame::Try(other, at)));
                         None
@@ -98,10 +104,16 @@ impl Backtracker {
                     State::Capture { next, slot, .. } => {
                         let slot = slot.as_usize();
                         self.stack.push(Frame::Restore(slot, self.slots[slot].replace(at)));
-                        let text = |capture: usize| chars.get(self.slots[2 * capture]?..self.slots[2 * capture + 1]?);
-                        let differs = self.sources[slot / 2].filter(|_| slot % 2 == 1).is_some_and(|(group, ignore_case)| {
-                            text(group).zip(text(slot / 2)).is_some_and(|(a, b)| differ(a, b, ignore_case))
-                        });
+                        let text = |capture: usize| {
+                            chars.get(self.slots[2 * capture]?..self.slots[2 * capture + 1]?)
+                        };
+                        let differs = self.sources[slot / 2].filter(|_| slot % 2 == 1).is_some_and(
+                            |(group, ignore_case)| {
+                                text(group)
+                                    .zip(text(slot / 2))
+                                    .is_some_and(|(a, b)| differ(a, b, ignore_case))
+                            },
+                        );
                         (!differs).then_some(*next)
                     }
                     reading => {
@@ -117,7 +129,9 @@ impl Backtracker {
     }
 
     pub fn memory(&self) -> usize {
-        self.nfa.memory_usage() + self.symbols.capacity() + self.stack.capacity() * size_of::<Frame>()
+        self.nfa.memory_usage()
+            + self.symbols.capacity()
+            + self.stack.capacity() * size_of::<Frame>()
     }
 }
 

@@ -108,7 +108,12 @@ impl Dfa {
 
     /// Searches `text`, which is `whole` or the start of a value. A prefilter comes with its
     /// first hit.
-    pub fn search(&mut self, text: &[u8], whole: bool, prefilter: Option<(&Prefilter, usize)>) -> Verdict {
+    pub fn search(
+        &mut self,
+        text: &[u8],
+        whole: bool,
+        prefilter: Option<(&Prefilter, usize)>,
+    ) -> Verdict {
         let verdict = match self.scan(text, prefilter) {
             Err(verdict) => verdict,
             Ok(_) if !whole => Verdict::Unknown,
@@ -119,13 +124,18 @@ impl Dfa {
             return verdict;
         }
         let backtracker = self.backtracker.as_mut().filter(|_| whole);
-        let rejected = backtracker.is_some_and(|backtracker| backtracker.rejects(text, &mut self.alphabet));
+        let rejected =
+            backtracker.is_some_and(|backtracker| backtracker.rejects(text, &mut self.alphabet));
         if rejected { Verdict::NoMatch } else { Verdict::Unknown }
     }
 
     /// The state at the end of the text; `None` if the prefilter rules the rest out; an early
     /// verdict as the error.
-    fn scan(&mut self, text: &[u8], prefilter: Option<(&Prefilter, usize)>) -> Result<Option<LazyStateID>, Verdict> {
+    fn scan(
+        &mut self,
+        text: &[u8],
+        prefilter: Option<(&Prefilter, usize)>,
+    ) -> Result<Option<LazyStateID>, Verdict> {
         let mut at = 0;
         let Some((prefilter, mut hit)) = prefilter else {
             let mut state = self.start(text, 0)?;
@@ -173,7 +183,13 @@ impl Dfa {
 
     /// Reads about `stride` bytes on from `at`.
     #[inline]
-    fn advance(&mut self, mut state: LazyStateID, text: &[u8], at: &mut usize, stride: usize) -> Result<LazyStateID, Verdict> {
+    fn advance(
+        &mut self,
+        mut state: LazyStateID,
+        text: &[u8],
+        at: &mut usize,
+        stride: usize,
+    ) -> Result<LazyStateID, Verdict> {
         let end = text.len().min(*at + stride);
         let mut here = *at;
         if here > 0 {
@@ -213,6 +229,8 @@ impl Dfa {
     }
 
     pub fn memory(&self) -> usize {
-        self.alphabet.memory() + self.lazy.memory() + self.backtracker.as_ref().map_or(0, Backtracker::memory)
+        self.alphabet.memory()
+            + self.lazy.memory()
+            + self.backtracker.as_ref().map_or(0, Backtracker::memory)
     }
 }

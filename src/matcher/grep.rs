@@ -14,10 +14,15 @@ pub struct Line<'a> {
 
 /// Calls `visit` with each line that is not ruled out. Without a matcher, that is every line.
 /// Lines are what `string_to_table(document, E'\n')` gives, so an empty document has none.
-pub fn lines<'a>(mut matcher: Option<&mut Matcher>, document: &'a [u8], mut visit: impl FnMut(Line<'a>)) {
+pub fn lines<'a>(
+    mut matcher: Option<&mut Matcher>,
+    document: &'a [u8],
+    mut visit: impl FnMut(Line<'a>),
+) {
     let ascii = document.is_ascii();
     let (mut start, mut number) = (0, 1);
-    let can_skip = matcher.as_ref().is_some_and(|m| ascii || is_well_formed(document, m.locale.encoding));
+    let can_skip =
+        matcher.as_ref().is_some_and(|m| ascii || is_well_formed(document, m.locale.encoding));
 
     while start <= document.len() && !document.is_empty() {
         interrupt::check();

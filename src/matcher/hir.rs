@@ -44,7 +44,8 @@ impl<'a> Lowering<'a> {
     }
 
     fn compile(&mut self, items: &[Node], reverse: bool) -> Option<NFA> {
-        let captures = if self.captures.is_some() { WhichCaptures::All } else { WhichCaptures::None };
+        let captures =
+            if self.captures.is_some() { WhichCaptures::All } else { WhichCaptures::None };
         let config = thompson::Config::new()
             .utf8(false)
             .reverse(reverse)
@@ -63,12 +64,15 @@ impl<'a> Lowering<'a> {
             Node::Set(set) => match self.alphabet.symbols_of(set) {
                 [symbol] => Hir::literal(symbol.encode_utf8(&mut [0; 4]).as_bytes()),
                 symbols => {
-                    let ranges = symbols.iter().map(|&symbol| ClassUnicodeRange::new(symbol, symbol));
+                    let ranges =
+                        symbols.iter().map(|&symbol| ClassUnicodeRange::new(symbol, symbol));
                     Hir::class(hir::Class::Unicode(ClassUnicode::new(ranges)))
                 }
             },
             Node::Concat(items) => self.sequence(items, sharing),
-            Node::Alt(branches) => self.alternation(branches.iter().map(Node::items).collect(), sharing),
+            Node::Alt(branches) => {
+                self.alternation(branches.iter().map(Node::items).collect(), sharing)
+            }
             Node::Repeat(repeat) => Hir::repetition(hir::Repetition {
                 min: repeat.min,
                 max: repeat.max,
@@ -105,7 +109,9 @@ impl<'a> Lowering<'a> {
     /// the DFA for a list of a thousand patterns would hold a thousand NFA states.
     fn alternation(&mut self, branches: Vec<&[Node]>, sharing: usize) -> Hir {
         if self.captures.is_some() || sharing == MAX_SHARING {
-            return Hir::alternation(branches.iter().map(|items| self.sequence(items, sharing)).collect());
+            return Hir::alternation(
+                branches.iter().map(|items| self.sequence(items, sharing)).collect(),
+            );
         }
         let mut families: Vec<Vec<&[Node]>> = Vec::new();
         let mut by_first = FxHashMap::default();
@@ -118,7 +124,8 @@ impl<'a> Lowering<'a> {
         }
         let lower = |family: Vec<&[Node]>| {
             let model = family[0];
-            let agree = |&at: &usize| family[1..].iter().all(|items| items.get(at) == Some(&model[at]));
+            let agree =
+                |&at: &usize| family[1..].iter().all(|items| items.get(at) == Some(&model[at]));
             let shared = (0..model.len()).take_while(agree).count();
             let head = self.sequence(&model[..shared], sharing);
             if family.iter().all(|items| items.len() == shared) {

@@ -66,8 +66,9 @@ pub struct Matcher {
 impl Matcher {
     /// `pattern` should be [simplified](Pattern::simplified).
     pub fn new(pattern: Rc<Pattern>, locale: Rc<Locale>) -> Self {
-        let anchored = matches!(pattern.tree.items(), [Node::Anchor(Anchor::TextStart), Node::Set(_), ..])
-            && pattern.tree.items().iter().all(|item| *item != Node::anything());
+        let anchored =
+            matches!(pattern.tree.items(), [Node::Anchor(Anchor::TextStart), Node::Set(_), ..])
+                && pattern.tree.items().iter().all(|item| *item != Node::anything());
         Self { pattern, locale, anchored, prefilters: Default::default(), dfa: None }
     }
 
@@ -130,11 +131,17 @@ impl Matcher {
         pattern: &Pattern,
         locale: &Locale,
     ) -> Option<&'a Prefilter> {
-        prefilters[usize::from(ascii)].get_or_init(|| Prefilter::new(pattern, locale, ascii)).as_ref()
+        prefilters[usize::from(ascii)]
+            .get_or_init(|| Prefilter::new(pattern, locale, ascii))
+            .as_ref()
     }
 
     #[inline]
-    fn dfa<'a>(slot: &'a mut Option<Option<Box<Dfa>>>, pattern: &Pattern, locale: &Rc<Locale>) -> Option<&'a mut Dfa> {
+    fn dfa<'a>(
+        slot: &'a mut Option<Option<Box<Dfa>>>,
+        pattern: &Pattern,
+        locale: &Rc<Locale>,
+    ) -> Option<&'a mut Dfa> {
         slot.get_or_insert_with(|| Dfa::new(pattern, locale).map(Box::new)).as_deref_mut()
     }
 

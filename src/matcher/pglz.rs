@@ -95,7 +95,9 @@ mod tests {
 
     #[test]
     fn corrupt_data_is_refused() {
-        for (input, size) in [(&b"\x02a\x00\x02"[..], 4), (b"\x02a\x00\x00", 4), (b"\x00ab", 3), (b"\x00abc", 2)] {
+        for (input, size) in
+            [(&b"\x02a\x00\x02"[..], 4), (b"\x02a\x00\x00", 4), (b"\x00ab", 3), (b"\x00abc", 2)]
+        {
             assert_eq!(decompress(input, size), None, "{input:?}");
         }
     }

@@ -33,7 +33,10 @@ pub(super) struct Prefilter {
 enum Finder {
     Literal(Box<memmem::Finder<'static>>),
     /// For each byte, a bit for every place that accepts it. The last place is bit 0.
-    Classes { masks: Box<[u32; 256]>, len: usize },
+    Classes {
+        masks: Box<[u32; 256]>,
+        len: usize,
+    },
 }
 
 /// Consecutive places, and how many items of the pattern can come before them.
@@ -57,7 +60,8 @@ impl Prefilter {
         let stretches = run.places.split(|place| place.len() != 1);
         let literal = stretches.max_by(|a, b| bits(a).total_cmp(&bits(b)))?;
         let is_literal = literal.len() == run.places.len() || bits(literal) >= AMPLE_BITS;
-        let places = if is_literal { literal } else { &run.places[..run.places.len().min(MAX_RUN)] };
+        let places =
+            if is_literal { literal } else { &run.places[..run.places.len().min(MAX_RUN)] };
         exact &= places.len() == run.places.len();
         if places.is_empty() || (!exact && bits(places) < MIN_BITS) {
             return None;
@@ -66,7 +70,8 @@ impl Prefilter {
         // The places of the run itself count as lead, for the part searched may be any of them.
         let before = Node::Concat(items[..run.items_before].to_vec());
         let mut lead = Box::new(std::array::from_fn(|byte| byte >= 128));
-        let mut admit = |bytes: &[u8]| bytes.iter().for_each(|&byte| lead[usize::from(byte)] = true);
+        let mut admit =
+            |bytes: &[u8]| bytes.iter().for_each(|&byte| lead[usize::from(byte)] = true);
         before.visit(&mut |node| {
             if let Node::Set(set) = node {
                 admit(&speller.ascii(set));
@@ -74,7 +79,10 @@ impl Prefilter {
         });
         let own_lead = if places.len() == run.places.len() { 0 } else { run.places.len() };
         run.places[..own_lead].iter().for_each(|place| admit(place));
-        let max_lead = before.length().1.map_or(usize::MAX, |chars| chars.saturating_mul(4).saturating_add(own_lead));
+        let max_lead = before
+            .length()
+            .1
+            .map_or(usize::MAX, |chars| chars.saturating_mul(4).saturating_add(own_lead));
 
         let finder = if is_literal {
             Finder::Literal(Box::new(memmem::Finder::new(&places.concat()).into_owned()))
@@ -113,7 +121,9 @@ impl Prefilter {
         let limit = floor.max(hit.saturating_sub(self.max_lead));
         match text[limit..hit].iter().rposition(|&byte| !self.lead[usize::from(byte)]) {
             Some(barrier) => limit + barrier + 1,
-            None => text[floor..limit].iter().rposition(u8::is_ascii).map_or(floor, |at| floor + at + 1),
+            None => {
+                text[floor..limit].iter().rposition(u8::is_ascii).map_or(floor, |at| floor + at + 1)
+            }
         }
     }
 }
@@ -147,7 +157,8 @@ fn find_classes<const Q: usize>(masks: &[u32; 256], len: usize, text: &[u8]) -> 
 
 /// A guess at how rare a run is in text: a letter is one of 16, any other byte one of 64.
 fn bits(places: &[Place]) -> f32 {
-    let chance = |byte: &u8| if matches!(byte, b'a'..=b'z' | b' ') { 1.0 / 16.0 } else { 1.0 / 64.0 };
+    let chance =
+        |byte: &u8| if matches!(byte, b'a'..=b'z' | b' ') { 1.0 / 16.0 } else { 1.0 / 64.0 };
     places.iter().map(|place| -place.iter().map(chance).sum::<f32>().clamp(1e-3, 0.9).log2()).sum()
 }
 
@@ -162,7 +173,11 @@ struct Speller<'a> {
 impl<'a> Speller<'a> {
     fn new(pattern: &Pattern, locale: &'a Locale, ascii_only: bool) -> Option<Self> {
         let lowered = |byte: u8| Some((byte, locale.lowercase(byte.into())?));
-        let lowercase = if pattern.lowercase { Some((1..128).map(lowered).collect::<Option<_>>()?) } else { None };
+        let lowercase = if pattern.lowercase {
+            Some((1..128).map(lowered).collect::<Option<_>>()?)
+        } else {
+            None
+        };
         Some(Self { locale, ascii_only, lowercase })
     }
 
@@ -182,9 +197,11 @@ impl<'a> Speller<'a> {
             };
             exact &= places.as_ref().is_some_and(|places| {
                 // Several bytes with a choice in each also spell characters that are not meant.
-                places.len() == 1 || (places.len() > 1 && places.iter().all(|place| place.len() == 1))
+                places.len() == 1
+                    || (places.len() > 1 && places.iter().all(|place| place.len() == 1))
             });
-            let copies: Vec<Place> = (0..min).flat_map(|_| places.iter().flatten().cloned()).collect();
+            let copies: Vec<Place> =
+                (0..min).flat_map(|_| places.iter().flatten().cloned()).collect();
             if let Some(run) = runs.last_mut() {
                 run.places.extend(copies.iter().cloned());
             }
@@ -203,8 +220,10 @@ impl<'a> Speller<'a> {
         if self.ascii_only {
             return Some(vec![ascii]);
         }
-        let others = set.beyond_ascii(64)?.into_iter().filter_map(|code| self.locale.encoding.encode(code));
-        let members: Vec<Vec<u8>> = ascii.into_iter().map(|byte| vec![byte]).chain(others).collect();
+        let others =
+            set.beyond_ascii(64)?.into_iter().filter_map(|code| self.locale.encoding.encode(code));
+        let members: Vec<Vec<u8>> =
+            ascii.into_iter().map(|byte| vec![byte]).chain(others).collect();
         let len = members.first()?.len();
         let place = |at: usize| {
             let mut bytes: Place = members.iter().map(|member| member[at]).collect();

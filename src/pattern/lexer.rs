@@ -33,7 +33,8 @@ impl<'a> Lexer<'a> {
         }
         self.eat("***:");
         let mut literal = false;
-        if self.rest.get(2).is_some_and(|&code| ascii(code).is_ascii_alphabetic()) && self.eat("(?") {
+        if self.rest.get(2).is_some_and(|&code| ascii(code).is_ascii_alphabetic()) && self.eat("(?")
+        {
             while !self.eat(")") {
                 match ascii(self.take()?) {
                     b'b' | b'e' => return Err(Declined::OtherDialect),
@@ -196,7 +197,8 @@ impl<'a> Lexer<'a> {
 
     /// Reads up to `most` digits: their value, wrapped as the server wraps it, and their count.
     fn digits(&mut self, radix: u32, most: usize) -> (u32, usize) {
-        let digits = self.rest.iter().take(most).map_while(|&c| char::from(ascii(c)).to_digit(radix));
+        let digits =
+            self.rest.iter().take(most).map_while(|&c| char::from(ascii(c)).to_digit(radix));
         let (value, count) = digits.fold((0u32, 0), |(value, count), digit| {
             (value.wrapping_mul(radix).wrapping_add(digit), count + 1)
         });

@@ -106,7 +106,8 @@ impl Parser<'_> {
     fn group(&mut self) -> Result<Node, Declined> {
         const LOOKAROUNDS: [(&str, bool, bool); 4] =
             [("?=", false, false), ("?!", false, true), ("?<=", true, false), ("?<!", true, true)];
-        if let Some(&(_, behind, negated)) = LOOKAROUNDS.iter().find(|kind| self.lexer.eat(kind.0)) {
+        if let Some(&(_, behind, negated)) = LOOKAROUNDS.iter().find(|kind| self.lexer.eat(kind.0))
+        {
             let outer = std::mem::replace(&mut self.in_lookaround, true);
             let body = Box::new(self.group_body()?);
             self.in_lookaround = outer;
@@ -119,7 +120,8 @@ impl Parser<'_> {
         let index = self.shapes.len();
         let body = self.group_body()?;
         let is_small = body.count(&|_| true) <= MAX_SHAPE;
-        self.shapes[index - 1] = Some(if is_small { shape(body.clone()) } else { Node::anything() });
+        self.shapes[index - 1] =
+            Some(if is_small { shape(body.clone()) } else { Node::anything() });
         Ok(Node::Group(index, Box::new(body)))
     }
 

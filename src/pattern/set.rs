@@ -13,7 +13,11 @@ pub struct CharSet {
 }
 
 impl CharSet {
-    pub fn new(mut ranges: Vec<(Code, Code)>, mut classes: Vec<(Class, bool)>, negated: bool) -> Self {
+    pub fn new(
+        mut ranges: Vec<(Code, Code)>,
+        mut classes: Vec<(Class, bool)>,
+        negated: bool,
+    ) -> Self {
         ranges.sort_unstable();
         ranges.dedup_by(|next, kept| {
             let touches = next.0 <= kept.1.saturating_add(1);

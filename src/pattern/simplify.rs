@@ -56,15 +56,23 @@ fn trim(node: Node, edge: Edge) -> Node {
     let mut items = VecDeque::from(from_edge(into_items(node)));
     while let Some(item) = items.pop_front() {
         let outermost = match item {
-            Node::Anchor(anchor) if anchor == text_edge && items.front().is_some_and(spans_anything) => {
+            Node::Anchor(anchor)
+                if anchor == text_edge && items.front().is_some_and(spans_anything) =>
+            {
                 continue;
             }
             Node::Repeat(Repeat { min: 0, .. }) => continue,
             Node::Repeat(Repeat { min: 1, body, .. }) => *body,
-            Node::Lookaround { behind, negated: false, body } if behind == (edge == Edge::Start) => *body,
+            Node::Lookaround { behind, negated: false, body }
+                if behind == (edge == Edge::Start) =>
+            {
+                *body
+            }
             other => {
                 items.push_front(match other {
-                    Node::Repeat(repeat) => Node::Repeat(Repeat { max: Some(repeat.min), ..repeat }),
+                    Node::Repeat(repeat) => {
+                        Node::Repeat(Repeat { max: Some(repeat.min), ..repeat })
+                    }
                     Node::Alt(_) => other.map(&mut |branch| trim(branch, edge)),
                     _ => other,
                 });

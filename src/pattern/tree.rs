@@ -145,15 +145,21 @@ impl Node {
             Self::Anchor(_) | Self::Lookaround { .. } => (0, Some(0)),
             Self::Concat(_) | Self::Group(..) | Self::Backref { .. } => {
                 lengths.fold((0, Some(0)), |(min, max), (more_min, more_max)| {
-                    (min.saturating_add(more_min), max.zip(more_max).and_then(|(a, b)| a.checked_add(b)))
+                    (
+                        min.saturating_add(more_min),
+                        max.zip(more_max).and_then(|(a, b)| a.checked_add(b)),
+                    )
                 })
             }
-            Self::Alt(_) => lengths.fold((usize::MAX, Some(0)), |(min, max), (other_min, other_max)| {
-                (min.min(other_min), max.zip(other_max).map(|(a, b)| a.max(b)))
-            }),
+            Self::Alt(_) => {
+                lengths.fold((usize::MAX, Some(0)), |(min, max), (other_min, other_max)| {
+                    (min.min(other_min), max.zip(other_max).map(|(a, b)| a.max(b)))
+                })
+            }
             Self::Repeat(repeat) => {
                 let (min, max) = repeat.body.length();
-                let max = max.zip(repeat.max).and_then(|(each, times)| each.checked_mul(times as usize));
+                let max =
+                    max.zip(repeat.max).and_then(|(each, times)| each.checked_mul(times as usize));
                 (min.saturating_mul(repeat.min as usize), max)
             }
         }

@@ -49,7 +49,8 @@ impl Call {
     pub fn nullable(&self, index: usize) -> Option<Datum> {
         assert!(index < self.info().nargs as usize);
         // SAFETY: the call has that many arguments.
-        let argument = unsafe { *(&raw const (*self.0).args).cast::<pg_sys::NullableDatum>().add(index) };
+        let argument =
+            unsafe { *(&raw const (*self.0).args).cast::<pg_sys::NullableDatum>().add(index) };
         (!argument.isnull).then_some(argument.value)
     }
 

@@ -26,7 +26,7 @@ thread_local! {
 
 pub fn watch() {
     #[pg_guard]
-    unsafe extern "C-unwind" fn forget(_: Datum, _: i32, _: u32) {
+    unsafe extern "C-unwind" fn forget(_argument: Datum, _cache: i32, _hash: u32) {
         KNOWN.set(None);
         CHANGES.set(CHANGES.get() + 1);
     }
@@ -50,11 +50,23 @@ impl Catalog {
     fn look_up() -> Option<Self> {
         let (recheck, schema) = c_function(c"regram_recheck")?;
         let class = |(method, name): (Oid, &CStr)| {
-            let (cache, oid_column) = (SysCacheIdentifier::CLAAMNAMENSP as i32, pg_sys::Anum_pg_opclass_oid as i16);
+            let (cache, oid_column) =
+                (SysCacheIdentifier::CLAAMNAMENSP as i32, pg_sys::Anum_pg_opclass_oid as i16);
             // SAFETY: these are that cache's three keys.
-            unsafe { pg_sys::GetSysCacheOid(cache, oid_column, method.into(), name.as_ptr().into(), schema.into(), Datum::null()) }
+            unsafe {
+                pg_sys::GetSysCacheOid(
+                    cache,
+                    oid_column,
+                    method.into(),
+                    name.as_ptr().into(),
+                    schema.into(),
+                    Datum::null(),
+                )
+            }
         };
-        let classes = [(pg_sys::GIN_AM_OID, c"gin_regram_ops"), (pg_sys::GIST_AM_OID, c"gist_regram_ops")].map(class);
+        let classes =
+            [(pg_sys::GIN_AM_OID, c"gin_regram_ops"), (pg_sys::GIST_AM_OID, c"gist_regram_ops")]
+                .map(class);
         if classes.contains(&Oid::INVALID) {
             return None;
         }
@@ -85,8 +97,13 @@ impl Catalog {
                 let cache = SysCacheIdentifier::INDEXRELID;
                 with_tuple(cache, index, |tuple| {
                     let column = pg_sys::Anum_pg_index_indclass as i16;
-                    let classes = pg_sys::SysCacheGetAttr(cache as i32, tuple, column, &mut false).cast_mut_ptr::<pg_sys::oidvector>();
-                    (*classes).values.as_slice((*classes).dim1 as usize).iter().any(|class| self.classes.contains(class))
+                    let classes = pg_sys::SysCacheGetAttr(cache as i32, tuple, column, &mut false)
+                        .cast_mut_ptr::<pg_sys::oidvector>();
+                    (*classes)
+                        .values
+                        .as_slice((*classes).dim1 as usize)
+                        .iter()
+                        .any(|class| self.classes.contains(class))
                 }) == Some(true)
             }
         })
@@ -99,11 +116,20 @@ fn c_function(name: &CStr) -> Option<(Oid, Oid)> {
     // SAFETY: the list holds `pg_proc` tuples, which are read before it is released.
     unsafe {
         let cache = SysCacheIdentifier::PROCNAMEARGSNSP as i32;
-        let list = pg_sys::SearchSysCacheList(cache, 1, name.as_ptr().into(), Datum::null(), Datum::null());
-        let found = (*list).members.as_slice((*list).n_members as usize).iter().find_map(|&member| {
-            let function = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(&raw mut (*member).tuple);
-            (function.prolang == C_LANGUAGE).then_some((function.oid, function.pronamespace))
-        });
+        let list = pg_sys::SearchSysCacheList(
+            cache,
+            1,
+            name.as_ptr().into(),
+            Datum::null(),
+            Datum::null(),
+        );
+        let found =
+            (*list).members.as_slice((*list).n_members as usize).iter().find_map(|&member| {
+                let function = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(
+                    &raw mut (*member).tuple,
+                );
+                (function.prolang == C_LANGUAGE).then_some((function.oid, function.pronamespace))
+            });
         pg_sys::ReleaseCatCacheList(list);
         found
     }
@@ -119,12 +145,23 @@ pub fn alias_of(function: Oid) -> Option<Oid> {
     with_tuple(cache, function, |tuple| unsafe {
         let form = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(tuple);
         (form.prolang == INTERNAL_LANGUAGE && form.proisstrict).then_some(())?;
-        let source = pg_sys::SysCacheGetAttr(cache as i32, tuple, pg_sys::Anum_pg_proc_prosrc as i16, &mut false);
-        Some(pg_sys::fmgr_internal_function(std::ffi::CString::new(datum::bytes(source)).ok()?.as_ptr()))
+        let source = pg_sys::SysCacheGetAttr(
+            cache as i32,
+            tuple,
+            pg_sys::Anum_pg_proc_prosrc as i16,
+            &mut false,
+        );
+        Some(pg_sys::fmgr_internal_function(
+            std::ffi::CString::new(datum::bytes(source)).ok()?.as_ptr(),
+        ))
     })?
 }
 
-fn with_tuple<R>(cache: SysCacheIdentifier::Type, oid: Oid, read: impl FnOnce(pg_sys::HeapTuple) -> R) -> Option<R> {
+fn with_tuple<R>(
+    cache: SysCacheIdentifier::Type,
+    oid: Oid,
+    read: impl FnOnce(pg_sys::HeapTuple) -> R,
+) -> Option<R> {
     // SAFETY: the cache is keyed by one OID, and the tuple is released once.
     unsafe {
         let tuple = pg_sys::SearchSysCache1(cache as i32, oid.into());

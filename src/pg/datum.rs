@@ -15,7 +15,7 @@ pub unsafe fn plain<'a>(datum: Datum) -> Option<&'a [u8]> {
     let header = datum.cast_mut_ptr::<pg_sys::varlena>();
     // SAFETY: the header says how many bytes follow it.
     unsafe {
-        if varlena::varatt_is_1b_e(header) || varlena::varatt_is_b8_c(header) {
+        if varlena::varatt_is_1b_e(header) || varlena::varatt_is_4b_c(header) {
             return None;
         }
         Some(varlena::varlena_to_byte_slice(header))
@@ -30,7 +30,9 @@ pub unsafe fn plain<'a>(datum: Datum) -> Option<&'a [u8]> {
 pub unsafe fn bytes<'a>(datum: Datum) -> &'a [u8] {
     // SAFETY: by the caller's promise; detoasting gives a plain varlena.
     unsafe {
-        plain(datum).unwrap_or_else(|| varlena::varlena_to_byte_slice(pg_sys::pg_detoast_datum(datum.cast_mut_ptr())))
+        plain(datum).unwrap_or_else(|| {
+            varlena::varlena_to_byte_slice(pg_sys::pg_detoast_datum(datum.cast_mut_ptr()))
+        })
     }
 }
 
@@ -68,7 +70,15 @@ fn array(elements: impl Iterator<Item = Option<Datum>>, kind: Oid, width: i32) -
     // SAFETY: both vectors have `len` elements, of the type described.
     unsafe {
         pg_sys::construct_md_array(
-            values.as_mut_ptr(), nulls.as_mut_ptr(), 1, &mut len, &mut first, kind, width, width > 0, b'i' as _,
+            values.as_mut_ptr(),
+            nulls.as_mut_ptr(),
+            1,
+            &mut len,
+            &mut first,
+            kind,
+            width,
+            width > 0,
+            b'i' as _,
         )
     }
     .into()
@@ -83,8 +93,20 @@ pub unsafe fn text_elements<'a>(datum: Datum) -> Vec<Option<&'a [u8]>> {
     // SAFETY: the server fills in two arrays of `len` elements, which point into the array.
     unsafe {
         let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
-        pg_sys::deconstruct_array(array, (*array).elemtype, -1, false, b'i' as _, &mut values, &mut nulls, &mut len);
-        let (values, nulls) = (slice::from_raw_parts(values, len as usize), slice::from_raw_parts(nulls, len as usize));
+        pg_sys::deconstruct_array(
+            array,
+            (*array).elemtype,
+            -1,
+            false,
+            b'i' as _,
+            &mut values,
+            &mut nulls,
+            &mut len,
+        );
+        let (values, nulls) = (
+            slice::from_raw_parts(values, len as usize),
+            slice::from_raw_parts(nulls, len as usize),
+        );
         values.iter().zip(nulls).map(|(&value, &null)| (!null).then(|| bytes(value))).collect()
     }
 }

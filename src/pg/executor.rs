@@ -45,13 +45,15 @@ unsafe extern "C-unwind" fn start(query: *mut pg_sys::QueryDesc, flags: i32) {
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn prepare(node: *mut PlanState, _: *mut c_void) -> bool {
+unsafe extern "C-unwind" fn prepare(node: *mut PlanState, _context: *mut c_void) -> bool {
     // SAFETY: a node's tag tells its type and that of its plan.
     unsafe {
         pg_sys::planstate_tree_walker(node, Some(prepare), std::ptr::null_mut());
         let plan = (*node).plan;
         match (*node).type_ {
-            NodeTag::T_BitmapIndexScanState => gin::introduce((*node.cast::<pg_sys::BitmapIndexScanState>()).biss_ScanDesc),
+            NodeTag::T_BitmapIndexScanState => {
+                gin::introduce((*node.cast::<pg_sys::BitmapIndexScanState>()).biss_ScanDesc)
+            }
             NodeTag::T_BitmapHeapScanState => {
                 let recheck = &raw mut (*node.cast::<pg_sys::BitmapHeapScanState>()).bitmapqualorig;
                 accelerate(node, (*plan.cast::<pg_sys::BitmapHeapScan>()).bitmapqualorig, recheck);
@@ -61,7 +63,11 @@ unsafe extern "C-unwind" fn prepare(node: *mut PlanState, _: *mut c_void) -> boo
                 accelerate(node, (*plan.cast::<pg_sys::IndexScan>()).indexqualorig, recheck);
             }
             _ if is_join(node) => {
-                accelerate(node, (*plan.cast::<pg_sys::Join>()).joinqual, &raw mut (*node.cast::<pg_sys::JoinState>()).joinqual);
+                accelerate(
+                    node,
+                    (*plan.cast::<pg_sys::Join>()).joinqual,
+                    &raw mut (*node.cast::<pg_sys::JoinState>()).joinqual,
+                );
             }
             _ => {}
         }
@@ -76,7 +82,10 @@ unsafe extern "C-unwind" fn prepare(node: *mut PlanState, _: *mut c_void) -> boo
 /// `node` is live.
 unsafe fn is_join(node: *mut PlanState) -> bool {
     // SAFETY: by the caller's promise.
-    matches!(unsafe { (*node).type_ }, NodeTag::T_NestLoopState | NodeTag::T_HashJoinState | NodeTag::T_MergeJoinState)
+    matches!(
+        unsafe { (*node).type_ },
+        NodeTag::T_NestLoopState | NodeTag::T_HashJoinState | NodeTag::T_MergeJoinState
+    )
 }
 
 /// # Safety
@@ -97,11 +106,16 @@ unsafe fn is_table_scan(node: *mut PlanState) -> bool {
 
 /// Whether a node, or one below it, scans a table with one of our indexes.
 #[pg_guard]
-unsafe extern "C-unwind" fn reads_indexed_table(node: *mut PlanState, _: *mut c_void) -> bool {
+unsafe extern "C-unwind" fn reads_indexed_table(
+    node: *mut PlanState,
+    _context: *mut c_void,
+) -> bool {
     // SAFETY: a table scan is a `ScanState`, and holds its table open.
     unsafe {
         if is_table_scan(node) {
-            return Catalog::get().is_some_and(|catalog| catalog.indexes((*node.cast::<pg_sys::ScanState>()).ss_currentRelation));
+            return Catalog::get().is_some_and(|catalog| {
+                catalog.indexes((*node.cast::<pg_sys::ScanState>()).ss_currentRelation)
+            });
         }
         pg_sys::planstate_tree_walker(node, Some(reads_indexed_table), std::ptr::null_mut())
     }
@@ -111,7 +125,11 @@ unsafe extern "C-unwind" fn reads_indexed_table(node: *mut PlanState, _: *mut c_
 ///
 /// # Safety
 /// `compiled` is the field of `node` that holds `qual` in its compiled form.
-unsafe fn accelerate(node: *mut PlanState, qual: *mut pg_sys::List, compiled: *mut *mut pg_sys::ExprState) {
+unsafe fn accelerate(
+    node: *mut PlanState,
+    qual: *mut pg_sys::List,
+    compiled: *mut *mut pg_sys::ExprState,
+) {
     // SAFETY: the plan outlasts its execution.
     let qual = unsafe { Expr::new(qual) };
     if !qual.any(&mut |node| node.pattern_clause().is_some()) {
@@ -135,7 +153,9 @@ unsafe fn accelerate(node: *mut PlanState, qual: *mut pg_sys::List, compiled: *m
 fn recheck_call(clause: PatternClause, catalog: &Catalog) -> Expr {
     let pattern = clause.pattern.bare();
     let is_fixed = pattern.cast::<pg_sys::Const>().is_some()
-        || pattern.cast::<pg_sys::Param>().is_some_and(|param| param.paramkind == pg_sys::ParamKind::PARAM_EXTERN);
+        || pattern
+            .cast::<pg_sys::Param>()
+            .is_some_and(|param| param.paramkind == pg_sys::ParamKind::PARAM_EXTERN);
     let arguments = [
         clause.value,
         clause.pattern,

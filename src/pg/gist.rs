@@ -23,7 +23,8 @@ fn siglen(call: &Call) -> usize {
     // SAFETY: the options, if there are any, are those that `regram_gist_options` declared.
     unsafe {
         let function = call.info().flinfo;
-        let options = pg_sys::has_fn_opclass_options(function).then(|| pg_sys::get_fn_opclass_options(function));
+        let options = pg_sys::has_fn_opclass_options(function)
+            .then(|| pg_sys::get_fn_opclass_options(function));
         options.map_or(DEFAULT_SIGLEN, |options| (*options.cast::<Options>()).siglen as usize)
     }
 }

@@ -23,7 +23,9 @@ pub fn encoding() -> Encoding {
     ENCODING.with(|encoding| {
         *encoding.get_or_init(|| {
             // SAFETY: these take no pointers.
-            let (id, width) = unsafe { (pg_sys::GetDatabaseEncoding(), pg_sys::pg_database_encoding_max_length()) };
+            let (id, width) = unsafe {
+                (pg_sys::GetDatabaseEncoding(), pg_sys::pg_database_encoding_max_length())
+            };
             let charset = || &*Box::leak(Box::new(ServerCharset { id, known: RefCell::default() }));
             match (id, width) {
                 (UTF8, _) => Encoding::Utf8,
@@ -53,7 +55,8 @@ pub fn to_database(text: &str) -> Vec<u8> {
     }
     let converted = |c: char| match c {
         '\0'..='\x7F' => vec![c as u8],
-        _ => convert(c.to_string().as_bytes(), UTF8, database).unwrap_or_else(|| format!("U+{:04X}", u32::from(c)).into()),
+        _ => convert(c.to_string().as_bytes(), UTF8, database)
+            .unwrap_or_else(|| format!("U+{:04X}", u32::from(c)).into()),
     };
     text.chars().flat_map(converted).collect()
 }
@@ -68,7 +71,16 @@ fn convert(character: &[u8], from: i32, to: i32) -> Option<Vec<u8>> {
             return None;
         }
         let (source, len) = (character.as_ptr().cast_mut(), character.len() as i32);
-        pg_sys::pg_do_encoding_conversion_buf(function, from, to, source, len, converted.as_mut_ptr(), 32, true)
+        pg_sys::pg_do_encoding_conversion_buf(
+            function,
+            from,
+            to,
+            source,
+            len,
+            converted.as_mut_ptr(),
+            32,
+            true,
+        )
     };
     let converted = CStr::from_bytes_until_nul(&converted).ok()?;
     (consumed as usize == character.len()).then(|| converted.to_bytes().to_vec())
@@ -85,7 +97,9 @@ impl Charset for ServerCharset {
         // SAFETY: no more is read than `bytes` holds; at most four bytes give at most five codes.
         unsafe {
             let len = pg_sys::pg_encoding_verifymbchar(self.id, start, bytes.len().min(4) as i32);
-            (len > 0 && pg_sys::pg_encoding_mb2wchar_with_len(self.id, start, codes.as_mut_ptr(), len) == 1)
+            (len > 0
+                && pg_sys::pg_encoding_mb2wchar_with_len(self.id, start, codes.as_mut_ptr(), len)
+                    == 1)
                 .then_some((codes[0], len as usize))
         }
     }
@@ -96,10 +110,13 @@ impl Charset for ServerCharset {
         }
         let mut bytes = [0u8; 8];
         // SAFETY: one code gives at most four bytes and a terminator.
-        let len = unsafe { pg_sys::pg_encoding_wchar2mb_with_len(self.id, &code, bytes.as_mut_ptr().cast(), 1) } as usize;
+        let len = unsafe {
+            pg_sys::pg_encoding_wchar2mb_with_len(self.id, &code, bytes.as_mut_ptr().cast(), 1)
+        } as usize;
         // An escape in a pattern can name a code that is no character. Those are not remembered.
         (len > 0 && self.decode(&bytes[..len]) == Some((code, len))).then_some(())?;
-        let unicode = convert(&bytes[..len], self.id, UTF8).and_then(|utf8| str::from_utf8(&utf8).ok()?.chars().next());
+        let unicode = convert(&bytes[..len], self.id, UTF8)
+            .and_then(|utf8| str::from_utf8(&utf8).ok()?.chars().next());
         self.known.borrow_mut().insert(code, unicode);
         unicode
     }
@@ -119,7 +136,11 @@ impl ServerCollation {
         candidates
     }
 
-    fn recase(&self, text: &[u8], function: unsafe fn(*const c_char, usize, Oid) -> *mut c_char) -> Vec<u8> {
+    fn recase(
+        &self,
+        text: &[u8],
+        function: unsafe fn(*const c_char, usize, Oid) -> *mut c_char,
+    ) -> Vec<u8> {
         // SAFETY: both functions read `text` and return a terminated string that is ours to free.
         unsafe {
             let result = function(text.as_ptr().cast(), text.len(), self.0);

@@ -38,7 +38,9 @@ pgrx::pg_module_magic!();
 /// May run while the relcache builds an index's entry, so it must not read the catalogs.
 #[pg_guard]
 pub extern "C-unwind" fn _PG_init() {
-    crate::interrupt::install(|| check_for_interrupts!());
+    crate::interrupt::install(|| {
+        check_for_interrupts!();
+    });
     keep_backtraces_for_bugs();
     settings::define();
     catalog::watch();
@@ -59,7 +61,7 @@ fn keep_backtraces_for_bugs() {
 
 /// Raises an SQL error.
 fn raise(code: PgSqlErrorCode, message: &str, hint: &str) -> ! {
-    let report = pg_sys::panic::ErrorReport::new(code, message, "pg_regram");
+    let report = pg_sys::panic::ErrorReport::new(code, message.to_owned(), "pg_regram");
     report.set_hint(hint).report(PgLogLevel::ERROR);
     unreachable!("reporting an error does not return")
 }

@@ -12,7 +12,10 @@ use super::stock::Builtin;
 /// `list` is a list, or null, and is not changed while the cells are in use.
 unsafe fn cells<'a>(list: *mut List) -> &'a [pg_sys::ListCell] {
     // SAFETY: a list has `length` cells.
-    unsafe { list.as_ref().map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize)) }
+    unsafe {
+        list.as_ref()
+            .map_or(&[], |list| std::slice::from_raw_parts(list.elements, list.length as usize))
+    }
 }
 
 /// # Safety
@@ -48,8 +51,13 @@ macro_rules! tagged {
 }
 
 tagged!(
-    BoolExpr = T_BoolExpr, Const = T_Const, FuncExpr = T_FuncExpr, OpExpr = T_OpExpr, Param = T_Param,
-    RelabelType = T_RelabelType, ScalarArrayOpExpr = T_ScalarArrayOpExpr
+    BoolExpr = T_BoolExpr,
+    Const = T_Const,
+    FuncExpr = T_FuncExpr,
+    OpExpr = T_OpExpr,
+    Param = T_Param,
+    RelabelType = T_RelabelType,
+    ScalarArrayOpExpr = T_ScalarArrayOpExpr
 );
 
 /// An expression, a list of them, or nothing.
@@ -100,17 +108,23 @@ impl Expr {
 
     /// The value of a constant that is not NULL.
     pub fn constant(self) -> Option<pg_sys::Datum> {
-        self.bare().cast::<pg_sys::Const>().filter(|constant| !constant.constisnull).map(|constant| constant.constvalue)
+        self.bare()
+            .cast::<pg_sys::Const>()
+            .filter(|constant| !constant.constisnull)
+            .map(|constant| constant.constvalue)
     }
 
     pub fn pattern_clause(self) -> Option<PatternClause> {
-        let (builtin, collation, is_list) = match (self.cast::<pg_sys::OpExpr>(), self.cast::<pg_sys::ScalarArrayOpExpr>()) {
-            (Some(call), _) => (Builtin::by_opno(call.opno)?, call.inputcollid, false),
-            (_, Some(call)) => {
-                (Builtin::by_opno(call.opno).filter(|builtin| builtin.negated != call.useOr)?, call.inputcollid, true)
-            }
-            _ => return None,
-        };
+        let (builtin, collation, is_list) =
+            match (self.cast::<pg_sys::OpExpr>(), self.cast::<pg_sys::ScalarArrayOpExpr>()) {
+                (Some(call), _) => (Builtin::by_opno(call.opno)?, call.inputcollid, false),
+                (_, Some(call)) => (
+                    Builtin::by_opno(call.opno).filter(|builtin| builtin.negated != call.useOr)?,
+                    call.inputcollid,
+                    true,
+                ),
+                _ => return None,
+            };
         let [value, pattern] = self.arguments()[..] else { return None };
         Some(PatternClause { builtin, value, pattern, collation, is_list })
     }
@@ -133,22 +147,34 @@ impl Expr {
             Expr(node).any(unsafe { *test.cast::<&mut dyn FnMut(Expr) -> bool>() })
         }
         // SAFETY: the tree is live, and so is `test` during the walk.
-        !self.0.is_null() && (test(self) || unsafe { pg_sys::expression_tree_walker(self.0, Some(visit), (&raw mut test).cast()) })
+        !self.0.is_null()
+            && (test(self)
+                || unsafe {
+                    pg_sys::expression_tree_walker(self.0, Some(visit), (&raw mut test).cast())
+                })
     }
 
     /// A copy of the tree in which each node is what `change` makes of it, children first.
     pub fn rewrite(self, mut change: &dyn Fn(Self) -> Option<Self>) -> Self {
         #[pg_guard]
-        unsafe extern "C-unwind" fn visit(node: *mut pg_sys::Node, change: *mut c_void) -> *mut pg_sys::Node {
+        unsafe extern "C-unwind" fn visit(
+            node: *mut pg_sys::Node,
+            change: *mut c_void,
+        ) -> *mut pg_sys::Node {
             // SAFETY: `change` is what `rewrite` passed, and the server walks a live tree.
             Expr(node).rewrite(unsafe { *change.cast::<&dyn Fn(Expr) -> Option<Expr>>() }).0
         }
-        type Visit = unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> *mut pg_sys::Node;
+        type Visit =
+            unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> *mut pg_sys::Node;
         // SAFETY: the tree is live, and so is `change` during the walk. PostgreSQL 15 declares
         // the callback without its parameters, so the type differs there but the call does not.
         let copy = Self(unsafe {
             #[allow(clippy::missing_transmute_annotations, clippy::useless_transmute)]
-            pg_sys::expression_tree_mutator(self.0, std::mem::transmute(Some(visit as Visit)), (&raw mut change).cast())
+            pg_sys::expression_tree_mutator(
+                self.0,
+                std::mem::transmute(Some(visit as Visit)),
+                (&raw mut change).cast(),
+            )
         });
         change(copy).unwrap_or(copy)
     }
@@ -159,17 +185,28 @@ impl Expr {
         let result_collation = if result == pg_sys::TEXTOID { collation } else { Oid::INVALID };
         let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
         // SAFETY: the arguments are live expressions.
-        Self(unsafe { pg_sys::makeFuncExpr(function, result, arguments, result_collation, collation, form) }.cast())
+        Self(
+            unsafe {
+                pg_sys::makeFuncExpr(function, result, arguments, result_collation, collation, form)
+            }
+            .cast(),
+        )
     }
 
     /// A constant of a type that is passed by value.
     pub fn literal(kind: Oid, width: usize, value: pg_sys::Datum) -> Self {
         // SAFETY: takes no pointers.
-        Self(unsafe { pg_sys::makeConst(kind, -1, Oid::INVALID, width as i32, value, false, true) }.cast())
+        Self(
+            unsafe { pg_sys::makeConst(kind, -1, Oid::INVALID, width as i32, value, false, true) }
+                .cast(),
+        )
     }
 
     pub fn negated(self) -> Self {
         // SAFETY: the argument is a live expression.
-        Self(unsafe { pg_sys::makeBoolExpr(pg_sys::BoolExprType::NOT_EXPR, list_of([self.0]), -1) }.cast())
+        Self(
+            unsafe { pg_sys::makeBoolExpr(pg_sys::BoolExprType::NOT_EXPR, list_of([self.0]), -1) }
+                .cast(),
+        )
     }
 }

@@ -48,7 +48,9 @@ pub fn get(pattern: &[u8], syntax: Syntax, collation: Oid) -> Lease {
 
 /// `None` if this is no time to find out whether the pattern is valid.
 fn compile(text: &[u8], syntax: Syntax, collation: Oid) -> Option<Search> {
-    let Some(locale) = locale(collation) else { return Some(Search::declined(Declined::Nondeterministic)) };
+    let Some(locale) = locale(collation) else {
+        return Some(Search::declined(Declined::Nondeterministic));
+    };
     let (mut parsed, options) = match syntax {
         Syntax::Operator(operator) => (
             Pattern::parse(text, operator, &locale),
@@ -59,7 +61,9 @@ fn compile(text: &[u8], syntax: Syntax, collation: Oid) -> Option<Search> {
             (flags.and_then(|flags| Pattern::parse_regex(text, flags, &locale)), Some(options))
         }
     };
-    if let Some(options) = options.filter(|_| parsed.as_ref().is_ok_and(|pattern| !pattern.is_plainly_valid())) {
+    if let Some(options) =
+        options.filter(|_| parsed.as_ref().is_ok_and(|pattern| !pattern.is_plainly_valid()))
+    {
         // The stock compiler can take seconds, and under a GiST page lock nothing can cancel it.
         // SAFETY: a plain read of the backend's own variable.
         if unsafe { pg_sys::InterruptHoldoffCount } > 0 && text.len() > 256 {

@@ -44,7 +44,12 @@ impl Builtin {
             (Operator::IRegex, true, 1229, pg_sys::F_TEXTICREGEXNE),
         ]
         .into_iter()
-        .map(|(operator, negated, opno, function)| Self { operator, negated, opno: Oid::from(opno), function: function.into() })
+        .map(|(operator, negated, opno, function)| Self {
+            operator,
+            negated,
+            opno: Oid::from(opno),
+            function: function.into(),
+        })
     }
 
     pub fn of(operator: Operator) -> Self {
@@ -60,7 +65,11 @@ impl Builtin {
 pub fn by_strategy(strategy: i32) -> Operator {
     *Operator::ALL.get((strategy as usize).wrapping_sub(1)).unwrap_or_else(|| {
         let message = format!("unknown pattern strategy {strategy}");
-        raise(PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE, &message, "The strategies are 1 to 4.")
+        raise(
+            PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
+            &message,
+            "The strategies are 1 to 4.",
+        )
     })
 }
 
@@ -74,7 +83,11 @@ pub fn strategy(operator: Operator) -> i32 {
 /// `value` and `pattern` are `text`.
 pub unsafe fn matches(operator: Operator, value: Datum, pattern: Datum, collation: Oid) -> bool {
     // SAFETY: the function takes two `text`s.
-    unsafe { pg_sys::OidFunctionCall2Coll(Builtin::of(operator).function, collation, value, pattern) }.value() != 0
+    unsafe {
+        pg_sys::OidFunctionCall2Coll(Builtin::of(operator).function, collation, value, pattern)
+    }
+    .value()
+        != 0
 }
 
 /// The options of the server's regex compiler.
@@ -101,12 +114,24 @@ impl Options {
                     let [empty, rest] = [&[][..], &letters[at..]].map(datum::varlena);
                     let regexp_like = pg_sys::F_REGEXP_LIKE_TEXT_TEXT_TEXT.into();
                     // SAFETY: the function takes three `text`s. It raises an error for this letter.
-                    unsafe { pg_sys::OidFunctionCall3Coll(regexp_like, pg_sys::C_COLLATION_OID, empty, empty, rest) };
+                    unsafe {
+                        pg_sys::OidFunctionCall3Coll(
+                            regexp_like,
+                            pg_sys::C_COLLATION_OID,
+                            empty,
+                            empty,
+                            rest,
+                        )
+                    };
                 }
             }
         }
-        let bits = [flags.ignore_case, flags.stop_at_newline, flags.anchor_at_newline, flags.expanded];
-        let set = bits.into_iter().zip([REG_ICASE, REG_NLSTOP, REG_NLANCH, REG_EXPANDED]).filter(|bit| bit.0);
+        let bits =
+            [flags.ignore_case, flags.stop_at_newline, flags.anchor_at_newline, flags.expanded];
+        let set = bits
+            .into_iter()
+            .zip([REG_ICASE, REG_NLSTOP, REG_NLANCH, REG_EXPANDED])
+            .filter(|bit| bit.0);
         Self(set.fold(dialect, |options, bit| options | bit.1))
     }
 
@@ -126,7 +151,8 @@ pub fn compiles(pattern: &[Code], options: Options, collation: Oid) -> bool {
     let mut regex = sys::Regex::default();
     // SAFETY: `regex` has room for the result, and is freed only if it was filled in.
     let compiled = unsafe {
-        let compiled = sys::pg_regcomp(&mut regex, pattern.as_ptr(), pattern.len(), options.0, collation) == 0;
+        let compiled =
+            sys::pg_regcomp(&mut regex, pattern.as_ptr(), pattern.len(), options.0, collation) == 0;
         if compiled {
             sys::pg_regfree(&mut regex);
         }
@@ -142,7 +168,12 @@ pub struct Regex(*mut sys::Regex);
 impl Regex {
     /// Compiles a regex, raising the stock error if it is invalid, and lends it to `work`. The
     /// next regex takes its place in the cache, so `work` must not compile one.
-    pub fn with<R>(pattern: &[u8], options: Options, collation: Oid, work: impl FnOnce(&Self) -> R) -> R {
+    pub fn with<R>(
+        pattern: &[u8],
+        options: Options,
+        collation: Oid,
+        work: impl FnOnce(&Self) -> R,
+    ) -> R {
         let text = datum::varlena(pattern).cast_mut_ptr();
         // SAFETY: `text` is ours, and the cache keeps a copy.
         let regex = unsafe {
@@ -164,13 +195,23 @@ impl Regex {
         let mut found = vec![RegMatch::default(); spans.len()];
         // SAFETY: the regex is still cached, and both slices have the lengths given.
         let code = unsafe {
-            sys::pg_regexec(self.0, text.as_ptr(), text.len(), from, null_mut(), found.len(), found.as_mut_ptr(), 0)
+            sys::pg_regexec(
+                self.0,
+                text.as_ptr(),
+                text.len(),
+                from,
+                null_mut(),
+                found.len(),
+                found.as_mut_ptr(),
+                0,
+            )
         };
         if code > 1 {
             self.fail(code);
         }
         for (span, found) in spans.iter_mut().zip(found) {
-            *span = (found.start >= 0 && found.end >= 0).then_some(found.start as usize..found.end as usize);
+            *span = (found.start >= 0 && found.end >= 0)
+                .then_some(found.start as usize..found.end as usize);
         }
         code == 0
     }
@@ -184,6 +225,10 @@ impl Regex {
             CStr::from_ptr(reason.as_ptr()).to_string_lossy()
         };
         let message = format!("regular expression failed: {reason}");
-        raise(PgSqlErrorCode::ERRCODE_INVALID_REGULAR_EXPRESSION, &message, "Try a simpler pattern.")
+        raise(
+            PgSqlErrorCode::ERRCODE_INVALID_REGULAR_EXPRESSION,
+            &message,
+            "Try a simpler pattern.",
+        )
     }
 }

@@ -19,8 +19,16 @@ pub struct Regex([usize; 16]);
 
 /// An access method's `amcostestimate`. It fills in the start-up and total cost, the selectivity,
 /// the correlation and the pages.
-pub type CostEstimator =
-    unsafe extern "C-unwind" fn(*mut PlannerInfo, *mut IndexPath, f64, *mut Cost, *mut Cost, *mut f64, *mut f64, *mut f64);
+pub type CostEstimator = unsafe extern "C-unwind" fn(
+    *mut PlannerInfo,
+    *mut IndexPath,
+    f64,
+    *mut Cost,
+    *mut Cost,
+    *mut f64,
+    *mut f64,
+    *mut f64,
+);
 
 macro_rules! guarded {
     ($(fn $name:ident($($argument:ident: $kind:ty),*) $(-> $result:ty)?;)*) => {$(
@@ -57,7 +65,12 @@ pub fn may_execute(function: Oid) -> bool {
         #[cfg(feature = "pg15")]
         let result = pg_sys::pg_proc_aclcheck(function, pg_sys::GetUserId(), execute);
         #[cfg(not(feature = "pg15"))]
-        let result = pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, pg_sys::GetUserId(), execute);
+        let result = pg_sys::object_aclcheck(
+            pg_sys::ProcedureRelationId,
+            function,
+            pg_sys::GetUserId(),
+            execute,
+        );
         result
     };
     result == pg_sys::AclResult::ACLCHECK_OK

@@ -29,12 +29,16 @@ pub fn open(relation: Oid) -> PgRelation {
 
 pub fn blocks(relation: &PgRelation) -> u32 {
     // SAFETY: the relation is open.
-    unsafe { pg_sys::RelationGetNumberOfBlocksInFork(relation.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM) }
+    unsafe {
+        pg_sys::RelationGetNumberOfBlocksInFork(relation.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM)
+    }
 }
 
 /// Nanoseconds to test an average value of an index's column, once its row is at hand.
 pub fn match_cost(index: &PgRelation, column: usize, rows: f64) -> f64 {
-    let bytes_per_row = |relation: &PgRelation| f64::from(blocks(relation)) * f64::from(pg_sys::BLCKSZ) / rows.max(1.0);
+    let bytes_per_row = |relation: &PgRelation| {
+        f64::from(blocks(relation)) * f64::from(pg_sys::BLCKSZ) / rows.max(1.0)
+    };
     // SAFETY: an open index has its `pg_index` row with that column, and its table is locked.
     let (width, toast) = unsafe {
         let definition = &*index.rd_index;
@@ -42,12 +46,16 @@ pub fn match_cost(index: &PgRelation, column: usize, rows: f64) -> f64 {
             0 => pg_sys::get_attavgwidth(index.oid(), column as i16 + 1),
             attribute => pg_sys::get_attavgwidth(definition.indrelid, attribute),
         };
-        (if width > 0 { width } else { TYPICAL_WIDTH }, (*open(definition.indrelid).rd_rel).reltoastrelid)
+        (
+            if width > 0 { width } else { TYPICAL_WIDTH },
+            (*open(definition.indrelid).rd_rel).reltoastrelid,
+        )
     };
     let mut cost = CALL + f64::from(width) * INLINE_BYTE;
     if toast != Oid::INVALID && bytes_per_row(index) > LONG_VALUE_INDEX_BYTES {
         // SAFETY: it is opened with a lock, as reading a value would.
-        cost += TOASTED_BYTE * bytes_per_row(&unsafe { PgRelation::with_lock(toast, pg_sys::AccessShareLock as _) });
+        cost += TOASTED_BYTE
+            * bytes_per_row(&unsafe { PgRelation::with_lock(toast, pg_sys::AccessShareLock as _) });
     }
     cost
 }

@@ -53,11 +53,19 @@ impl Search {
     }
 
     /// Explains the scan of the index that `choice` was made for.
-    pub fn explain_choice<'a>(&self, choice: &'a Choice, statistics: &impl Statistics) -> Explanation<'a> {
+    pub fn explain_choice<'a>(
+        &self,
+        choice: &'a Choice,
+        statistics: &impl Statistics,
+    ) -> Explanation<'a> {
         let rows = statistics.rows().max(1.0);
         let frequency = |key| {
             let postings = statistics.postings(key).min(rows);
-            KeyFrequency { key, rows: postings as u64, frequency: (postings.floor() / rows * 1e6).round() / 1e6 }
+            KeyFrequency {
+                key,
+                rows: postings as u64,
+                frequency: (postings.floor() / rows * 1e6).round() / 1e6,
+            }
         };
         let estimates = Estimates {
             keys: choice.packed.terms.iter().map(frequency).collect(),
@@ -70,12 +78,16 @@ impl Search {
     fn notes(&self, packed: &Packed, engine: Engine) -> Vec<String> {
         let analysis = match &self.analysis {
             Ok(analysis) => analysis,
-            Err(reason) => return vec![format!("The stock engine reads every row, because {reason}.")],
+            Err(reason) => {
+                return vec![format!("The stock engine reads every row, because {reason}.")];
+            }
         };
         let graph = analysis.graph();
         let mut notes: Vec<String> = graph.losses.iter().map(describe).collect();
         if graph.exceeds_term_budget() {
-            notes.push(format!("The pattern has more keys than the budget of {MAX_TERMS}, so not all can be used."));
+            notes.push(format!(
+                "The pattern has more keys than the budget of {MAX_TERMS}, so not all can be used."
+            ));
         }
         if packed.terms.iter().any(Term::is_range) {
             notes.push(
@@ -93,14 +105,16 @@ impl Search {
         }
         let engine_note = match engine {
             Engine::Dfa => None,
-            Engine::DfaThenStock if analysis.pattern.tree.any(&Node::needs_backtracking) => {
-                Some("The DFA cannot decide lookaround or back-references; the stock engine checks the rows it passes.")
-            }
+            Engine::DfaThenStock if analysis.pattern.tree.any(&Node::needs_backtracking) => Some(
+                "The DFA cannot decide lookaround or back-references; the stock engine checks the rows it passes.",
+            ),
             Engine::DfaThenStock => Some(
                 "With word boundaries, the pattern is over the budget of different characters; \
                  the stock engine checks the rows that the DFA passes.",
             ),
-            Engine::Stock => Some("The pattern is over the DFA's budget of size, so the stock engine rechecks."),
+            Engine::Stock => {
+                Some("The pattern is over the DFA's budget of size, so the stock engine rechecks.")
+            }
         };
         notes.extend(engine_note.map(str::to_owned));
         notes
@@ -109,13 +123,26 @@ impl Search {
 
 fn describe(loss: &Loss) -> String {
     match loss {
-        Loss::Wide(set) if set == "." => "A wildcard gives no keys, and no key spans it.".to_owned(),
-        Loss::Wide(set) => format!("{set} gives no keys, because it can be more than {MAX_COLOR} different characters."),
-        Loss::UnknownCase(character) => {
-            format!("{character} gives no keys, because this collation cases it in a way that the index does not know.")
+        Loss::Wide(set) if set == "." => {
+            "A wildcard gives no keys, and no key spans it.".to_owned()
         }
-        Loss::NegativeLookaround => "A negative lookaround gives no keys: an index cannot tell what is absent.".to_owned(),
-        Loss::Backref => "A back-reference gives only the keys of its group, not that the two are equal.".to_owned(),
-        Loss::StateBudget => format!("The pattern is over the budget of {MAX_STATES} states, so a part of it gives no keys."),
+        Loss::Wide(set) => format!(
+            "{set} gives no keys, because it can be more than {MAX_COLOR} different characters."
+        ),
+        Loss::UnknownCase(character) => {
+            format!(
+                "{character} gives no keys, because this collation cases it in a way that the index does not know."
+            )
+        }
+        Loss::NegativeLookaround => {
+            "A negative lookaround gives no keys: an index cannot tell what is absent.".to_owned()
+        }
+        Loss::Backref => {
+            "A back-reference gives only the keys of its group, not that the two are equal."
+                .to_owned()
+        }
+        Loss::StateBudget => format!(
+            "The pattern is over the budget of {MAX_STATES} states, so a part of it gives no keys."
+        ),
     }
 }

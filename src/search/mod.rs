@@ -41,7 +41,8 @@ impl Search {
             let written = for_groups.then(|| parsed.clone());
             let pattern = Rc::new(parsed.simplified());
             Analysis {
-                tree_memory: pattern.tree.memory() + written.as_ref().map_or(0, |written| written.tree.memory()),
+                tree_memory: pattern.tree.memory()
+                    + written.as_ref().map_or(0, |written| written.tree.memory()),
                 matcher: RefCell::new(Matcher::new(Rc::clone(&pattern), Rc::clone(&locale))),
                 locale,
                 written,
@@ -80,7 +81,8 @@ impl Search {
 
     pub fn submatcher(&self) -> Option<RefMut<'_, Submatcher>> {
         let analysis = self.analysis()?;
-        let new = || Submatcher::new(analysis.written.as_ref()?, &analysis.locale).map(RefCell::new);
+        let new =
+            || Submatcher::new(analysis.written.as_ref()?, &analysis.locale).map(RefCell::new);
         Some(analysis.submatcher.get_or_init(new).as_ref()?.borrow_mut())
     }
 
@@ -94,8 +96,12 @@ impl Search {
     /// The condition on keys for one GIN index. It is chosen anew when `stamp` changes, which
     /// should stand for the index and its state.
     pub fn choice<S: Statistics>(&self, stamp: u64, statistics: impl FnOnce() -> S) -> Rc<Choice> {
-        let Some(analysis) = self.analysis() else { return Rc::new(Choice::everything(&statistics())) };
-        if let Some((_, choice)) = analysis.choice.borrow().as_ref().filter(|known| known.0 == stamp) {
+        let Some(analysis) = self.analysis() else {
+            return Rc::new(Choice::everything(&statistics()));
+        };
+        if let Some((_, choice)) =
+            analysis.choice.borrow().as_ref().filter(|known| known.0 == stamp)
+        {
             return Rc::clone(choice);
         }
         let choice = Rc::new(analysis.graph().choose(&statistics()));
@@ -111,13 +117,18 @@ impl Search {
     /// Roughly the bytes that the search occupies. A part that is in use is not counted.
     fn memory(&self) -> usize {
         let Ok(analysis) = &self.analysis else { return size_of::<Self>() };
-        let submatcher = analysis.submatcher.get().and_then(|slot| slot.as_ref()?.try_borrow().ok());
+        let submatcher =
+            analysis.submatcher.get().and_then(|slot| slot.as_ref()?.try_borrow().ok());
         size_of::<Self>()
             + analysis.tree_memory
             + analysis.matcher.try_borrow().map_or(0, |matcher| matcher.memory())
             + submatcher.map_or(0, |submatcher| submatcher.memory())
             + analysis.graph.get().map_or(0, Graph::memory)
-            + analysis.pruned.iter().filter_map(|pruned| Some(pruned.get()?.memory())).sum::<usize>()
+            + analysis
+                .pruned
+                .iter()
+                .filter_map(|pruned| Some(pruned.get()?.memory()))
+                .sum::<usize>()
             + analysis.choice.borrow().as_ref().map_or(0, |(_, choice)| choice.packed.memory())
     }
 }

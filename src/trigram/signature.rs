@@ -91,14 +91,19 @@ fn bits_added(bits: &[u8], other: Signature) -> usize {
             .iter()
             .filter(|&&hash| !Signature::Bitmap(bits).may_contain(Hash(u16::from_be_bytes(hash))))
             .count(),
-        Signature::Bitmap(more) if more.len() == bits.len() => count_ones(bits, more, |a, b| b & !a),
+        Signature::Bitmap(more) if more.len() == bits.len() => {
+            count_ones(bits, more, |a, b| b & !a)
+        }
         _ => count_ones(bits, bits, |word, _| !word),
     }
 }
 
 fn count_ones(left: &[u8], right: &[u8], combine: impl Fn(u64, u64) -> u64) -> usize {
     let ((left, left_rest), (right, right_rest)) = (left.as_chunks(), right.as_chunks());
-    let words = left.iter().zip(right).map(|(&a, &b)| combine(u64::from_ne_bytes(a), u64::from_ne_bytes(b)));
+    let words = left
+        .iter()
+        .zip(right)
+        .map(|(&a, &b)| combine(u64::from_ne_bytes(a), u64::from_ne_bytes(b)));
     let rest = left_rest.iter().zip(right_rest).map(|(&a, &b)| combine(a.into(), b.into()) & 0xFF);
     words.chain(rest).map(|word| word.count_ones() as usize).sum()
 }

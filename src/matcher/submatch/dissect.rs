@@ -52,7 +52,8 @@ impl Part {
             Node::Group(index, body) => Self::Group(*index, Box::new(Self::new(body, alphabet)?)),
             Node::Concat(items) => Self::sequence(items, alphabet)?,
             Node::Alt(branches) => {
-                let branch = |branch| Some((Lazy::new(forward(branch)?)?, Self::new(branch, alphabet)?));
+                let branch =
+                    |branch| Some((Lazy::new(forward(branch)?)?, Self::new(branch, alphabet)?));
                 Self::Alt(branches.iter().map(branch).collect::<Option<_>>()?)
             }
             Node::Repeat(Repeat { max: Some(0), .. }) => Self::Plain,
@@ -64,13 +65,27 @@ impl Part {
                     _ => return None,
                 };
                 let if_empty = if is_greedy { Some(Lazy::new(forward(body)?)?) } else { None };
-                Self::Optional(Box::new(Optional { body: Self::new(body, alphabet)?, repeated, if_empty }))
+                Self::Optional(Box::new(Optional {
+                    body: Self::new(body, alphabet)?,
+                    repeated,
+                    if_empty,
+                }))
             }
             // The server reads `x+` as `x*x`, with the groups in the last `x` alone.
             Node::Repeat(repeat) => {
-                let fewer = Repeat { min: repeat.min - 1, max: repeat.max.map(|max| max - 1), ..repeat.clone() };
+                let fewer = Repeat {
+                    min: repeat.min - 1,
+                    max: repeat.max.map(|max| max - 1),
+                    ..repeat.clone()
+                };
                 let parts = (Self::Plain, Self::new(&repeat.body, alphabet)?);
-                Self::pair(&[Node::Repeat(fewer)], repeat.body.items(), parts, greed(node), alphabet)?
+                Self::pair(
+                    &[Node::Repeat(fewer)],
+                    repeat.body.items(),
+                    parts,
+                    greed(node),
+                    alphabet,
+                )?
             }
             _ => return None,
         })
@@ -96,7 +111,8 @@ impl Part {
         }
         pieces.into_iter().try_rfold(Self::Plain, |rest_part, (items, len)| {
             let (first, rest) = items.split_at(len);
-            let first_part = if let [only] = first { Self::new(only, alphabet)? } else { Self::Plain };
+            let first_part =
+                if let [only] = first { Self::new(only, alphabet)? } else { Self::Plain };
             if rest.is_empty() {
                 return Some(first_part);
             }
@@ -104,7 +120,13 @@ impl Part {
         })
     }
 
-    fn pair(first: &[Node], rest: &[Node], parts: (Self, Self), greed: Option<Greed>, alphabet: &Alphabet) -> Option<Self> {
+    fn pair(
+        first: &[Node],
+        rest: &[Node],
+        parts: (Self, Self),
+        greed: Option<Greed>,
+        alphabet: &Alphabet,
+    ) -> Option<Self> {
         Some(Self::Pair(Box::new(Pair {
             first: parts.0,
             rest: parts.1,
@@ -128,7 +150,9 @@ impl Part {
                 pair.rest.dissect(text, middle..span.end, spans);
             }
             Self::Alt(branches) => {
-                if let Some(fitting) = branches.iter_mut().position(|(dfa, _)| fits(dfa, text, span.clone())) {
+                if let Some(fitting) =
+                    branches.iter_mut().position(|(dfa, _)| fits(dfa, text, span.clone()))
+                {
                     branches[fitting].1.dissect(text, span, spans);
                 }
             }
@@ -138,7 +162,10 @@ impl Part {
                 }
             }
             Self::Optional(optional) => {
-                let last = optional.repeated.as_ref().map(|nfa| ordinals::last_iteration(nfa, text, span.clone()));
+                let last = optional
+                    .repeated
+                    .as_ref()
+                    .map(|nfa| ordinals::last_iteration(nfa, text, span.clone()));
                 optional.body.dissect(text, last.unwrap_or(span.start)..span.end, spans);
             }
         }
@@ -149,10 +176,18 @@ impl Part {
             Self::Plain => 0,
             Self::Group(_, body) => body.memory(),
             Self::Pair(pair) => {
-                pair.first.memory() + pair.rest.memory() + pair.first_forward.memory() + pair.rest_backward.memory()
+                pair.first.memory()
+                    + pair.rest.memory()
+                    + pair.first_forward.memory()
+                    + pair.rest_backward.memory()
             }
-            Self::Alt(branches) => branches.iter().map(|(dfa, part)| dfa.memory() + part.memory()).sum(),
-            Self::Optional(optional) => optional.body.memory() + optional.if_empty.as_ref().map_or(0, |dfa| 2 * dfa.memory()),
+            Self::Alt(branches) => {
+                branches.iter().map(|(dfa, part)| dfa.memory() + part.memory()).sum()
+            }
+            Self::Optional(optional) => {
+                optional.body.memory()
+                    + optional.if_empty.as_ref().map_or(0, |dfa| 2 * dfa.memory())
+            }
         }
     }
 }

@@ -49,11 +49,16 @@ impl Submatcher {
     /// `None` for a pattern that has to go to the stock engine.
     pub fn new(pattern: &Pattern, locale: &Rc<Locale>) -> Option<Self> {
         let tree = &pattern.tree;
-        if tree.any(&Node::needs_backtracking) || tree.size() > MAX_SIZE || pattern.groups > MAX_GROUPS {
+        if tree.any(&Node::needs_backtracking)
+            || tree.size() > MAX_SIZE
+            || pattern.groups > MAX_GROUPS
+        {
             return None;
         }
         let alphabet = Alphabet::new(pattern, locale).filter(|alphabet| alphabet.size <= 128)?;
-        if !alphabet.knows_words && tree.any(&|node| matches!(node, Node::Anchor(anchor) if anchor.is_word())) {
+        if !alphabet.knows_words
+            && tree.any(&|node| matches!(node, Node::Anchor(anchor) if anchor.is_word()))
+        {
             return None;
         }
         let groups = match one_pass(tree, &alphabet) {
@@ -85,7 +90,9 @@ impl Submatcher {
         });
 
         let mut from = 0;
-        while let Some(skipped) = can_start.get(from..).and_then(|rest| rest.iter().position(|&can| can)) {
+        while let Some(skipped) =
+            can_start.get(from..).and_then(|rest| rest.iter().position(|&can| can))
+        {
             interrupt::check();
             let start = from + skipped;
             let mut end = start;
@@ -125,17 +132,23 @@ impl Submatcher {
             Groups::OnePass(engine, _) => engine.0.memory_usage(),
             Groups::Dissected(part) => part.memory(),
         };
-        self.alphabet.memory() + self.starts.memory() + self.ends.memory() + groups + self.text.capacity()
+        self.alphabet.memory()
+            + self.starts.memory()
+            + self.ends.memory()
+            + groups
+            + self.text.capacity()
     }
 }
 
 /// The one-pass DFA, if the pattern has one and it sets groups as the server does. They differ
 /// on empty iterations, and on a group that the last iteration did not enter.
 fn one_pass(tree: &Node, alphabet: &Alphabet) -> Option<Groups> {
-    let may_skip_a_group = |node: &Node| matches!(node, Node::Alt(_) | Node::Repeat(_)) && has_group(node);
+    let may_skip_a_group =
+        |node: &Node| matches!(node, Node::Alt(_) | Node::Repeat(_)) && has_group(node);
     let differs = |node: &Node| match node {
         Node::Repeat(repeat) if has_group(node) => {
-            repeat.body.length().0 == 0 || (repeat.max != Some(1) && repeat.body.any(&may_skip_a_group))
+            repeat.body.length().0 == 0
+                || (repeat.max != Some(1) && repeat.body.any(&may_skip_a_group))
         }
         _ => false,
     };
@@ -164,8 +177,15 @@ fn scan(dfa: &mut Lazy, text: &[u8], within: Range<usize>, found: impl FnMut(usi
 
 /// The mirror image of [`scan`] for a reverse DFA: each start, last first.
 #[inline]
-fn scan_back(dfa: &mut Lazy, text: &[u8], within: Range<usize>, anchored: Anchored, found: impl FnMut(usize) -> bool) {
-    let steps = (within.start..within.end + 1).rev().map(|at| (at, text.get(at.wrapping_sub(1)).copied()));
+fn scan_back(
+    dfa: &mut Lazy,
+    text: &[u8],
+    within: Range<usize>,
+    anchored: Anchored,
+    found: impl FnMut(usize) -> bool,
+) {
+    let steps =
+        (within.start..within.end + 1).rev().map(|at| (at, text.get(at.wrapping_sub(1)).copied()));
     run(dfa, text.get(within.end).copied(), anchored, steps, found);
 }
 

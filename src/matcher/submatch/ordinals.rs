@@ -49,7 +49,11 @@ pub(super) fn last_iteration(body: &NFA, text: &[u8], span: Range<usize>) -> usi
             }
         }
         if let Some(done) = next.completed.filter(|_| at + 1 < span.end) {
-            next.add(body.start_anchored(), Thread { ordinal: done.ordinal - 1, start: at + 1 }, at + 1);
+            next.add(
+                body.start_anchored(),
+                Thread { ordinal: done.ordinal - 1, start: at + 1 },
+                at + 1,
+            );
         }
         std::mem::swap(&mut current, &mut next);
     }
@@ -75,7 +79,9 @@ impl<'a> Threads<'a> {
             match self.nfa.state(state) {
                 State::Union { alternates } => self.stack.extend(alternates),
                 State::BinaryUnion { alt1, alt2 } => self.stack.extend([alt1, alt2]),
-                State::Look { look, next } if self.nfa.look_matcher().matches(*look, self.text, at) => {
+                State::Look { look, next }
+                    if self.nfa.look_matcher().matches(*look, self.text, at) =>
+                {
                     self.stack.push(*next);
                 }
                 State::Match { .. } => self.completed = Some(thread),
@@ -86,7 +92,8 @@ impl<'a> Threads<'a> {
 
     /// Replaces each ordinal by its rank, which leaves room for 32 doublings.
     fn renumber(&mut self) {
-        let mut ordinals: Vec<u64> = self.by_state.iter().flatten().map(|thread| thread.ordinal).collect();
+        let mut ordinals: Vec<u64> =
+            self.by_state.iter().flatten().map(|thread| thread.ordinal).collect();
         ordinals.sort_unstable();
         for thread in self.by_state.iter_mut().flatten() {
             thread.ordinal = ordinals.partition_point(|&other| other < thread.ordinal) as u64;

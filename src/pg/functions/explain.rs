@@ -22,7 +22,11 @@ fn search(call: &Call, first: usize, collation: Oid) -> Lease {
     let (pattern, name) = (call.text(first), call.text(first + 1));
     let Some(operator) = str::from_utf8(name).ok().and_then(Operator::named) else {
         let message = format!("\"{}\" is not a pattern operator", name.escape_ascii());
-        raise(PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE, &message, "Use ~, ~*, LIKE, ILIKE, ~~ or ~~*.")
+        raise(
+            PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
+            &message,
+            "Use ~, ~*, LIKE, ILIKE, ~~ or ~~*.",
+        )
     };
     let search = searches::for_operator(pattern, operator, collation);
     if operator.is_regex() && search.why_declined() == Some(Declined::Invalid) {
@@ -35,7 +39,9 @@ fn jsonb(explanation: &Explanation) -> Datum {
     let json = serde_json::to_string(explanation).expect("an explanation is plain data");
     let json = CString::new(to_database(&json)).expect("JSON has no NUL");
     // SAFETY: the function takes a terminated string.
-    unsafe { pg_sys::OidFunctionCall1Coll(pg_sys::F_JSONB_IN.into(), Oid::INVALID, json.as_ptr().into()) }
+    unsafe {
+        pg_sys::OidFunctionCall1Coll(pg_sys::F_JSONB_IN.into(), Oid::INVALID, json.as_ptr().into())
+    }
 }
 
 sql_function! {
@@ -69,7 +75,11 @@ sql_function! {
 fn open_index(oid: Oid) -> (PgRelation, usize) {
     let not_ours = || -> ! {
         let hint = "Name a valid index with gin_regram_ops or gist_regram_ops. Of a partitioned index, name one partition's.";
-        raise(PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE, "relation is not a usable regram index", hint)
+        raise(
+            PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE,
+            "relation is not a usable regram index",
+            hint,
+        )
     };
     let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
     // SAFETY: the table is locked before its index, and an open index has its catalog rows.
@@ -81,18 +91,37 @@ fn open_index(oid: Oid) -> (PgRelation, usize) {
         pg_sys::LockRelationOid(table, lock);
         let index = PgRelation::with_lock(oid, lock);
         let definition = &*index.rd_index;
-        let is_ours = |&column: &usize| Catalog::get().is_some_and(|catalog| catalog.is_our_family(*index.rd_opfamily.add(column)));
-        let column = (0..definition.indnkeyatts as usize).find(is_ours).filter(|_| definition.indisvalid).unwrap_or_else(|| not_ours());
+        let is_ours = |&column: &usize| {
+            Catalog::get()
+                .is_some_and(|catalog| catalog.is_our_family(*index.rd_opfamily.add(column)))
+        };
+        let column = (0..definition.indnkeyatts as usize)
+            .find(is_ours)
+            .filter(|_| definition.indisvalid)
+            .unwrap_or_else(|| not_ours());
 
         // An expression or a predicate may tell of any column, so those need the whole table.
         let attribute = *definition.indkey.values.as_ptr().add(column);
-        let is_plain = attribute != 0 && pg_sys::RelationGetIndexPredicate(index.as_ptr()).is_null();
-        let (role, select, granted) = (pg_sys::GetUserId(), pg_sys::ACL_SELECT as pg_sys::AclMode, pg_sys::AclResult::ACLCHECK_OK);
+        let is_plain =
+            attribute != 0 && pg_sys::RelationGetIndexPredicate(index.as_ptr()).is_null();
+        let (role, select, granted) = (
+            pg_sys::GetUserId(),
+            pg_sys::ACL_SELECT as pg_sys::AclMode,
+            pg_sys::AclResult::ACLCHECK_OK,
+        );
         let may_select = pg_sys::pg_class_aclcheck(table, role, select) == granted
-            || (is_plain && pg_sys::pg_attribute_aclcheck(table, attribute, role, select) == granted);
-        if !may_select || pg_sys::check_enable_rls(table, Oid::INVALID, true) == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 {
+            || (is_plain
+                && pg_sys::pg_attribute_aclcheck(table, attribute, role, select) == granted);
+        if !may_select
+            || pg_sys::check_enable_rls(table, Oid::INVALID, true)
+                == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+        {
             let hint = "Key frequencies need SELECT on the indexed column, with no row-level security in the way.";
-            raise(PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE, "permission denied for the frequencies of this index", hint);
+            raise(
+                PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE,
+                "permission denied for the frequencies of this index",
+                hint,
+            );
         }
         (index, column)
     }

@@ -10,11 +10,11 @@ use crate::locale::{Code, Encoding};
 use crate::matcher::submatch::Spans;
 use crate::matcher::{Verdict, grep};
 use crate::pg::call::{Call, sql_function};
+use crate::pg::datum;
 use crate::pg::locale::encoding;
 use crate::pg::recheck::{Value, counted};
 use crate::pg::searches::{self, Syntax};
 use crate::pg::stock::{Options, Regex};
-use crate::pg::datum;
 use crate::search::Lease;
 
 /// The latest pattern of one place in a query.
@@ -89,7 +89,13 @@ fn stock_matches(regex: &Regex, codes: &[Code], rows: &mut Rows) {
     let text = |span: Range<usize>| {
         let mut bytes = vec![0u8; 4 * span.len() + 1];
         // SAFETY: there is room for four bytes a character and a terminator.
-        let len = unsafe { pg_sys::pg_wchar2mb_with_len(codes[span.clone()].as_ptr(), bytes.as_mut_ptr().cast(), span.len() as i32) };
+        let len = unsafe {
+            pg_sys::pg_wchar2mb_with_len(
+                codes[span.clone()].as_ptr(),
+                bytes.as_mut_ptr().cast(),
+                span.len() as i32,
+            )
+        };
         datum::varlena(&bytes[..len as usize])
     };
     let mut spans = vec![None; regex.groups() + 1];
@@ -97,7 +103,8 @@ fn stock_matches(regex: &Regex, codes: &[Code], rows: &mut Rows) {
     while from <= codes.len() && regex.find(codes, from, &mut spans) {
         crate::interrupt::check();
         rows.push(|| match_row(&spans, text));
-        from = spans[0].as_ref().map_or(usize::MAX, |found| found.end + usize::from(found.is_empty()));
+        from =
+            spans[0].as_ref().map_or(usize::MAX, |found| found.end + usize::from(found.is_empty()));
     }
 }
 
@@ -105,7 +112,9 @@ fn stock_matches(regex: &Regex, codes: &[Code], rows: &mut Rows) {
 fn match_row(spans: &Spans, text: impl Fn(Range<usize>) -> Datum) -> [Datum; 5] {
     let found = spans[0].clone().unwrap_or_default();
     let groups = if spans.len() > 1 { &spans[1..] } else { spans };
-    let offsets = |end: fn(&Range<usize>) -> usize| datum::int_array(groups.iter().map(|span| Some(end(span.as_ref()?) as i32 + 1)));
+    let offsets = |end: fn(&Range<usize>) -> usize| {
+        datum::int_array(groups.iter().map(|span| Some(end(span.as_ref()?) as i32 + 1)))
+    };
     [
         Datum::from(found.start as i32 + 1),
         Datum::from(found.end as i32 + 1),
@@ -129,7 +138,9 @@ impl<'a> Cursor<'a> {
     }
 
     fn bytes(&self, text: &[u8], chars: usize) -> usize {
-        self.encoding.map_or(chars, |encoding| encoding.chars(text).take(chars).flatten().map(|(_, len)| len).sum())
+        self.encoding.map_or(chars, |encoding| {
+            encoding.chars(text).take(chars).flatten().map(|(_, len)| len).sum()
+        })
     }
 
     fn advance_to(&mut self, position: usize) {

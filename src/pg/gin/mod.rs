@@ -19,8 +19,8 @@ use super::recheck::Value;
 use super::{datum, locale, searches, stock};
 use crate::graph::{Lookup, Packed, Term};
 use crate::trigram::{self, Key};
-pub use scan::introduce;
 use scan::Scan;
+pub use scan::introduce;
 pub use statistics::Column;
 
 fn key_array(keys: impl ExactSizeIterator<Item = Key>) -> Datum {
@@ -87,7 +87,10 @@ fn may_match(call: &Call) -> bool {
     let Some(last) = (call.int(3) as usize).checked_sub(1) else { return true };
     // SAFETY: GIN passes a byte for each entry, and the `extra_data` that we gave it.
     let (present, packed) = unsafe {
-        (slice::from_raw_parts(call.pointer::<u8>(0), last + 1), &**call.pointer::<*const Packed>(4).add(last))
+        (
+            slice::from_raw_parts(call.pointer::<u8>(0), last + 1),
+            &**call.pointer::<*const Packed>(4).add(last),
+        )
     };
     present[last] != 0 || (!packed.is_everything() && packed.accepts(|term| present[term] != 0))
 }

@@ -42,12 +42,17 @@ pub enum Postings {
 }
 
 /// Runs `read` on a page under its share lock.
-pub fn with_page<R>(index: &PgRelation, block: u32, read: impl FnOnce(Page) -> Option<R>) -> Option<R> {
+pub fn with_page<R>(
+    index: &PgRelation,
+    block: u32,
+    read: impl FnOnce(Page) -> Option<R>,
+) -> Option<R> {
     // SAFETY: the page is pinned and locked while it is read. An error releases both.
     unsafe {
         let buffer = pg_sys::ReadBuffer(index.as_ptr(), block);
         pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
-        let result = read(Page(std::slice::from_raw_parts(pg_sys::BufferGetPage(buffer).cast(), PAGE_SIZE)));
+        let result =
+            read(Page(std::slice::from_raw_parts(pg_sys::BufferGetPage(buffer).cast(), PAGE_SIZE)));
         pg_sys::UnlockReleaseBuffer(buffer);
         result
     }
@@ -96,7 +101,8 @@ impl Page<'_> {
     /// An entry, counted from 0. In another column than an `int8` one its key means nothing.
     pub fn entry(&self, number: usize, is_multicolumn: bool) -> Option<Entry> {
         let pointer = u32::from_ne_bytes(self.bytes(HEADER + 4 * number)?);
-        let tuple = if cfg!(target_endian = "little") { pointer & 0x7FFF } else { pointer >> 17 } as usize;
+        let tuple =
+            if cfg!(target_endian = "little") { pointer & 0x7FFF } else { pointer >> 17 } as usize;
         let is_null = self.u16(tuple + 6)? & 0x8000 != 0;
         let data = tuple + if is_null { 16 } else { 8 };
         let (column, key) = if is_multicolumn { (self.u16(data)?, data + 8) } else { (1, data) };
@@ -113,11 +119,21 @@ impl Page<'_> {
         }
         if !self.is_leaf() {
             let count = usize::from(self.u16(SPECIAL + 4)?);
-            return Some(Postings::Children { count, middle: self.block_id(POSTINGS + 10 * (count.checked_sub(1)? / 2))? });
+            return Some(Postings::Children {
+                count,
+                middle: self.block_id(POSTINGS + 10 * (count.checked_sub(1)? / 2))?,
+            });
         }
         // Items are varbyte deltas, each ending in a byte below 128. The first segment is a sample.
         let len = usize::from(self.u16(POSTINGS + 6)?);
-        let items = 1 + self.0.get(POSTINGS + 8..POSTINGS + 8 + len)?.iter().filter(|byte| byte.is_ascii()).count();
-        Some(Postings::Items(self.lower()?.checked_sub(POSTINGS)? as f64 * items as f64 / (len + 8) as f64))
+        let items = 1 + self
+            .0
+            .get(POSTINGS + 8..POSTINGS + 8 + len)?
+            .iter()
+            .filter(|byte| byte.is_ascii())
+            .count();
+        Some(Postings::Items(
+            self.lower()?.checked_sub(POSTINGS)? as f64 * items as f64 / (len + 8) as f64,
+        ))
     }
 }

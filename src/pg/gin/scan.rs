@@ -52,8 +52,11 @@ pub unsafe fn introduce(scan: pg_sys::IndexScanDesc) {
         for column in 0..(*(*index).rd_index).indnkeyatts as usize {
             let function = &raw mut (*opaque).extract_query[column];
             let ours = super::regram_gin_extract_query as *const ();
-            if (*opaque).index == index && (*function).fn_addr.is_some_and(|own| own as *const () == ours) {
-                (*function).fn_extra = datum::palloc_copy([Scan { scan, column }].into_iter()).cast();
+            if (*opaque).index == index
+                && (*function).fn_addr.is_some_and(|own| own as *const () == ours)
+            {
+                (*function).fn_extra =
+                    datum::palloc_copy([Scan { scan, column }].into_iter()).cast();
             }
         }
     }
@@ -72,7 +75,10 @@ impl Scan {
         // SAFETY: the scan is running, so its index is open and its keys are set.
         let (index, keys) = unsafe {
             let scan = &*self.scan;
-            (PgRelation::from_pg(scan.indexRelation), std::slice::from_raw_parts(scan.keyData, scan.numberOfKeys as usize))
+            (
+                PgRelation::from_pg(scan.indexRelation),
+                std::slice::from_raw_parts(scan.keyData, scan.numberOfKeys as usize),
+            )
         };
         let column = Column::new(&index, self.column);
         let choice = column.choose(search);
@@ -83,7 +89,11 @@ impl Scan {
             && keys.iter().filter(is_on_column).any(|key| {
                 // SAFETY: the key's argument is `text`.
                 let pattern = unsafe { datum::bytes(key.sk_argument) };
-                let other = searches::for_operator(pattern, stock::by_strategy(key.sk_strategy.into()), collation);
+                let other = searches::for_operator(
+                    pattern,
+                    stock::by_strategy(key.sk_strategy.into()),
+                    collation,
+                );
                 column.choose(&other).total_cost < choice.cost
             });
         (!is_outdone).then(|| Rc::clone(&choice.packed))

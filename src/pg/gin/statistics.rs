@@ -46,13 +46,17 @@ impl<'a> Column<'a> {
     /// The keys for a search. The choice is kept until the index changes in size, so the planner
     /// and the executor share it.
     pub fn choose(self, search: &Search) -> Rc<Choice> {
-        search.choice(FxBuildHasher.hash_one((self.index.oid(), self.number, self.blocks)), || self.frequencies())
+        search.choice(FxBuildHasher.hash_one((self.index.oid(), self.number, self.blocks)), || {
+            self.frequencies()
+        })
     }
 
     pub fn frequencies(self) -> Frequencies<'a> {
-        let pending_rows = self.read(META_BLOCK, |page| page.pending_rows()).unwrap_or(0).max(0) as f64;
+        let pending_rows =
+            self.read(META_BLOCK, |page| page.pending_rows()).unwrap_or(0).max(0) as f64;
         let rows = self.count(&Term::Key(Key::ROW), f64::INFINITY).unwrap_or(0.0) + pending_rows;
-        let recheck_cost = table::FETCH + SIZE_BIAS * table::match_cost(self.index, self.number, rows);
+        let recheck_cost =
+            table::FETCH + SIZE_BIAS * table::match_cost(self.index, self.number, rows);
         Frequencies { column: self, rows, pending_rows, recheck_cost }
     }
 
@@ -74,7 +78,10 @@ impl<'a> Column<'a> {
                 let entry = |number| page.entry(number, is_multicolumn);
                 // An inner entry holds its child's greatest key, except the last of a level.
                 let entries = page.entries()?;
-                let (mut low, mut high) = (0, entries - usize::from(!page.is_leaf() && page.right().is_none() && entries > 0));
+                let (mut low, mut high) = (
+                    0,
+                    entries - usize::from(!page.is_leaf() && page.right().is_none() && entries > 0),
+                );
                 while low < high {
                     let middle = low.midpoint(high);
                     if entry(middle)?.position < first { low = middle + 1 } else { high = middle }
@@ -85,7 +92,10 @@ impl<'a> Column<'a> {
                 for number in low..entries {
                     let entry = entry(number)?;
                     if entry.position <= last && term.accepts(entry.position.2) {
-                        entry.items.map_or_else(|| trees.push(entry.block), |count| items += f64::from(count));
+                        entry.items.map_or_else(
+                            || trees.push(entry.block),
+                            |count| items += f64::from(count),
+                        );
                     }
                     if entry.position >= last {
                         return Some(None);
@@ -111,7 +121,9 @@ impl<'a> Column<'a> {
             match self.read(block, |page| page.postings())? {
                 Postings::Items(items) => return Some(pages * items),
                 // The last child is half full on average.
-                Postings::Children { count, middle } => (pages, block) = (pages * (count as f64 - 0.5), middle),
+                Postings::Children { count, middle } => {
+                    (pages, block) = (pages * (count as f64 - 0.5), middle)
+                }
             }
         }
         None

@@ -1,7 +1,9 @@
 //! What scans with patterns cost, in the planner's units.
 
 use pgrx::PgRelation;
-use pgrx::pg_sys::{self, Cost, IndexClause, IndexOptInfo, IndexPath, PlannerInfo, RelOptInfo, RestrictInfo};
+use pgrx::pg_sys::{
+    self, Cost, IndexClause, IndexOptInfo, IndexPath, PlannerInfo, RelOptInfo, RestrictInfo,
+};
 use pgrx::prelude::*;
 
 use super::our_columns;
@@ -46,14 +48,22 @@ fn units(nanoseconds: f64) -> Cost {
 ///
 /// # Safety
 /// `rel` is being planned, and `columns` are our columns of its indexes.
-pub unsafe fn with_matching_priced(root: *mut PlannerInfo, rel: *mut RelOptInfo, columns: &[(*mut IndexOptInfo, usize)], plan: impl FnOnce()) {
+pub unsafe fn with_matching_priced(
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    columns: &[(*mut IndexOptInfo, usize)],
+    plan: impl FnOnce(),
+) {
     // SAFETY: the planner's structures are live. It has costed these restrictions already.
     unsafe {
         let restrictions = items::<RestrictInfo>((*rel).baserestrictinfo);
-        let stock: Vec<_> = restrictions.clone().map(|restriction| (*restriction).eval_cost).collect();
+        let stock: Vec<_> =
+            restrictions.clone().map(|restriction| (*restriction).eval_cost).collect();
         let price = |clause: &PatternClause| {
             let reads = |&&(index, column): &&(*mut IndexOptInfo, usize)| {
-                clause.value.any(&mut |node| pg_sys::match_index_to_operand(node.raw(), column as i32, index))
+                clause.value.any(&mut |node| {
+                    pg_sys::match_index_to_operand(node.raw(), column as i32, index)
+                })
             };
             let Some(&(index, column)) = columns.iter().find(reads) else { return 0.0 };
             let cost = table::match_cost(&table::open((*index).indexoid), column, (*rel).tuples);
@@ -63,8 +73,10 @@ pub unsafe fn with_matching_priced(root: *mut PlannerInfo, rel: *mut RelOptInfo,
             let clause = Expr::new((*restriction).clause);
             let ours: Cost = clause.pattern_clauses().iter().map(price).sum();
             // The stock price of a list grows with its length, and ours does not.
-            let is_list = ours > 0.0 && clause.pattern_clause().is_some_and(|clause| clause.is_list);
-            (*restriction).eval_cost.per_tuple = ours + if is_list { 0.0 } else { (*restriction).eval_cost.per_tuple };
+            let is_list =
+                ours > 0.0 && clause.pattern_clause().is_some_and(|clause| clause.is_list);
+            (*restriction).eval_cost.per_tuple =
+                ours + if is_list { 0.0 } else { (*restriction).eval_cost.per_tuple };
         }
         pg_sys::cost_qual_eval(&raw mut (*rel).baserestrictcost, (*rel).baserestrictinfo, root);
         plan();
@@ -112,62 +124,120 @@ unsafe extern "C-unwind" fn estimate(
         (*startup, *total, *selectivity, *correlation, *pages) = (0.0, 0.0, 1.0, 0.0, 1.0);
         if ours.is_empty() || !others.is_empty() {
             let mut rest = IndexPath { indexclauses: list_of(others.iter().copied()), ..*path };
-            let stock = (*index.rd_indam).amcostestimate.expect("every access method has an estimator");
-            pg_sys::ffi::pg_guard_ffi_boundary(|| stock(root, &mut rest, loops, startup, total, selectivity, correlation, pages));
+            let stock =
+                (*index.rd_indam).amcostestimate.expect("every access method has an estimator");
+            pg_sys::ffi::pg_guard_ffi_boundary(|| {
+                stock(root, &mut rest, loops, startup, total, selectivity, correlation, pages)
+            });
         } else {
             *selectivity = (*info).tuples.max(1.0) / (*(*info).rel).tuples.max(1.0);
         }
 
-        let mut estimates: Vec<_> = ours.into_iter().map(|clause| (estimate_clause(root, &*info, &index, clause), clause)).collect();
+        let mut estimates: Vec<_> = ours
+            .into_iter()
+            .map(|clause| (estimate_clause(root, &*info, &index, clause), clause))
+            .collect();
         estimates.sort_by(|a, b| a.0.time.total_cmp(&b.0.time));
         let mut kept = others;
         for (Estimate { share, time }, clause) in estimates {
             // A pattern that is dearer to look up than to test on the rows left becomes a filter.
             let rows = *selectivity * (*(*info).rel).tuples;
-            if kept.is_empty() || time < rows * (table::FETCH + table::match_cost(&index, (*clause).indexcol as usize, (*info).tuples)) {
+            if kept.is_empty()
+                || time
+                    < rows
+                        * (table::FETCH
+                            + table::match_cost(
+                                &index,
+                                (*clause).indexcol as usize,
+                                (*info).tuples,
+                            ))
+            {
                 *total += units(time);
                 *selectivity = (*selectivity * share).clamp(0.0, 1.0);
                 kept.push(clause);
             }
         }
-        (*path).indexclauses = list_of(items((*path).indexclauses).filter(|clause| kept.contains(clause)));
+        (*path).indexclauses =
+            list_of(items((*path).indexclauses).filter(|clause| kept.contains(clause)));
     }
 }
 
 /// # Safety
 /// `clause` is a live condition on one of our columns of this index.
-unsafe fn estimate_clause(root: *mut PlannerInfo, info: &IndexOptInfo, index: &PgRelation, clause: *mut IndexClause) -> Estimate {
+unsafe fn estimate_clause(
+    root: *mut PlannerInfo,
+    info: &IndexOptInfo,
+    index: &PgRelation,
+    clause: *mut IndexClause,
+) -> Estimate {
     let rows = info.tuples.max(1.0);
     let unknown = match info.relam {
-        pg_sys::GIN_AM_OID => Estimate { share: UNKNOWN_SHARE, time: UNKNOWN_START + rows * UNKNOWN_SHARE * UNKNOWN_ROW },
+        pg_sys::GIN_AM_OID => Estimate {
+            share: UNKNOWN_SHARE,
+            time: UNKNOWN_START + rows * UNKNOWN_SHARE * UNKNOWN_ROW,
+        },
         _ => Estimate { share: UNKNOWN_SHARE, time: gist_time(rows, 1) },
     };
     // SAFETY: the planner's structures are live, and a constant pattern is `text` or an array of it.
     unsafe {
         let condition = items::<RestrictInfo>((*clause).indexquals).next();
-        let Some(call) = condition.and_then(|condition| Expr::new((*condition).clause).pattern_clause()) else { return unknown };
-        let patterns = match Expr::new(pg_sys::estimate_expression_value(root, call.pattern.raw())).constant() {
+        let Some(call) =
+            condition.and_then(|condition| Expr::new((*condition).clause).pattern_clause())
+        else {
+            return unknown;
+        };
+        let patterns = match Expr::new(pg_sys::estimate_expression_value(root, call.pattern.raw()))
+            .constant()
+        {
             Some(list) if call.is_list => datum::text_elements(list),
             Some(pattern) => vec![Some(datum::bytes(pattern))],
-            None if call.is_list => return Estimate { share: UNKNOWN_SHARE * UNKNOWN_LIST, time: unknown.time * UNKNOWN_LIST },
+            None if call.is_list => {
+                return Estimate {
+                    share: UNKNOWN_SHARE * UNKNOWN_LIST,
+                    time: unknown.time * UNKNOWN_LIST,
+                };
+            }
             None => return unknown,
         };
 
-        let column = (info.relam == pg_sys::GIN_AM_OID).then(|| Column::new(index, (*clause).indexcol as usize));
-        let matching = || pg_sys::clause_selectivity(root, (*clause).rinfo.cast(), (*info.rel).relid as i32, pg_sys::JoinType::JOIN_INNER, std::ptr::null_mut());
+        let column = (info.relam == pg_sys::GIN_AM_OID)
+            .then(|| Column::new(index, (*clause).indexcol as usize));
+        let matching = || {
+            pg_sys::clause_selectivity(
+                root,
+                (*clause).rinfo.cast(),
+                (*info.rel).relid as i32,
+                pg_sys::JoinType::JOIN_INNER,
+                std::ptr::null_mut(),
+            )
+        };
         let one = |search: &Search| match column {
             Some(column) => {
                 let choice = column.choose(search);
-                let share = if choice.packed.is_everything() { 1.0 } else { choice.candidates.max(1.0) / rows };
+                let share = if choice.packed.is_everything() {
+                    1.0
+                } else {
+                    choice.candidates.max(1.0) / rows
+                };
                 Estimate { share, time: choice.cost }
             }
             None => match search.packed(Lookup::Keys) {
-                packed if packed.is_everything() => Estimate { share: 1.0, time: rows * GIST_ENTRY },
-                packed => Estimate { share: matching() / patterns.len() as f64, time: gist_time(rows, packed.first_terms()) },
+                packed if packed.is_everything() => {
+                    Estimate { share: 1.0, time: rows * GIST_ENTRY }
+                }
+                packed => Estimate {
+                    share: matching() / patterns.len() as f64,
+                    time: gist_time(rows, packed.first_terms()),
+                },
             },
         };
-        let each = patterns.iter().flatten().map(|pattern| one(&searches::for_operator(pattern, call.builtin.operator, call.collation)));
-        each.fold(Estimate { share: 0.0, time: 0.0 }, |sum, one| Estimate { share: (sum.share + one.share).min(1.0), time: sum.time + one.time })
+        let each = patterns.iter().flatten().map(|pattern| {
+            one(&searches::for_operator(pattern, call.builtin.operator, call.collation))
+        });
+        each.fold(Estimate { share: 0.0, time: 0.0 }, |sum, one| Estimate {
+            share: (sum.share + one.share).min(1.0),
+            time: sum.time + one.time,
+        })
     }
 }
 

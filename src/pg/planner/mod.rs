@@ -32,7 +32,12 @@ pub fn install() {
 
 // The hooks themselves are not guarded, so that another hook's errors pass through untouched.
 
-unsafe extern "C-unwind" fn relation_info(root: *mut PlannerInfo, table: Oid, inherits: bool, rel: *mut RelOptInfo) {
+unsafe extern "C-unwind" fn relation_info(
+    root: *mut PlannerInfo,
+    table: Oid,
+    inherits: bool,
+    rel: *mut RelOptInfo,
+) {
     // SAFETY: the arguments are passed on as they came.
     unsafe {
         if let Some(previous) = PREVIOUS_INFO.get().copied().flatten() {
@@ -42,7 +47,12 @@ unsafe extern "C-unwind" fn relation_info(root: *mut PlannerInfo, table: Oid, in
     }
 }
 
-unsafe extern "C-unwind" fn relation_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo, index: u32, entry: *mut RangeTblEntry) {
+unsafe extern "C-unwind" fn relation_paths(
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    index: u32,
+    entry: *mut RangeTblEntry,
+) {
     // SAFETY: the arguments are passed on as they came. We go first, so others see our paths.
     unsafe {
         replan(root, rel, entry);
@@ -60,9 +70,12 @@ unsafe fn our_columns(index: *mut IndexOptInfo) -> Vec<usize> {
     // SAFETY: an index has a family for each key column.
     unsafe {
         let index = &*index;
-        let can_be_ours = !index.hypothetical && [pg_sys::GIN_AM_OID, pg_sys::GIST_AM_OID].contains(&index.relam);
+        let can_be_ours =
+            !index.hypothetical && [pg_sys::GIN_AM_OID, pg_sys::GIST_AM_OID].contains(&index.relam);
         let Some(catalog) = can_be_ours.then(Catalog::get).flatten() else { return Vec::new() };
-        (0..index.nkeycolumns as usize).filter(|&column| catalog.is_our_family(*index.opfamily.add(column))).collect()
+        (0..index.nkeycolumns as usize)
+            .filter(|&column| catalog.is_our_family(*index.opfamily.add(column)))
+            .collect()
     }
 }
 
@@ -70,30 +83,46 @@ unsafe fn our_columns(index: *mut IndexOptInfo) -> Vec<usize> {
 unsafe extern "C-unwind" fn adopt_indexes(rel: *mut RelOptInfo) {
     // SAFETY: the planner's structures are live, and these are its own copies.
     unsafe {
-        for index in items::<IndexOptInfo>((*rel).indexlist).filter(|&index| !our_columns(index).is_empty()) {
+        for index in
+            items::<IndexOptInfo>((*rel).indexlist).filter(|&index| !our_columns(index).is_empty())
+        {
             cost::adopt(index);
         }
     }
 }
 
 #[pg_guard]
-unsafe extern "C-unwind" fn replan(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: *mut RangeTblEntry) {
+unsafe extern "C-unwind" fn replan(
+    root: *mut PlannerInfo,
+    rel: *mut RelOptInfo,
+    entry: *mut RangeTblEntry,
+) {
     // SAFETY: the planner's structures are live, and the lists hold what their names say.
     unsafe {
-        let with_columns = |index| our_columns(index).into_iter().map(move |column| (index, column));
-        let columns: Vec<_> = items::<IndexOptInfo>((*rel).indexlist).flat_map(with_columns).collect();
-        if columns.is_empty() || (*entry).inh || !(*entry).tablesample.is_null() || pg_sys::is_dummy_rel(rel) {
+        let with_columns =
+            |index| our_columns(index).into_iter().map(move |column| (index, column));
+        let columns: Vec<_> =
+            items::<IndexOptInfo>((*rel).indexlist).flat_map(with_columns).collect();
+        if columns.is_empty()
+            || (*entry).inh
+            || !(*entry).tablesample.is_null()
+            || pg_sys::is_dummy_rel(rel)
+        {
             return;
         }
-        let restrictions = items::<RestrictInfo>((*rel).baserestrictinfo).chain(items((*rel).joininfo));
+        let restrictions =
+            items::<RestrictInfo>((*rel).baserestrictinfo).chain(items((*rel).joininfo));
         spellings::respell(root, rel, restrictions.clone());
-        let clauses: Vec<_> = restrictions.flat_map(|restriction| Expr::new((*restriction).clause).pattern_clauses()).collect();
+        let clauses: Vec<_> = restrictions
+            .flat_map(|restriction| Expr::new((*restriction).clause).pattern_clauses())
+            .collect();
         if clauses.is_empty() {
             return;
         }
 
         let indexes = (*rel).indexlist;
-        (*rel).indexlist = list_of(items(indexes).chain(spellings::case_blind_views(&columns, &clauses)));
+        (*rel).indexlist =
+            list_of(items(indexes).chain(spellings::case_blind_views(&columns, &clauses)));
         cost::with_matching_priced(root, rel, &columns, || remake_paths(root, rel));
         (*rel).indexlist = indexes;
     }
@@ -106,7 +135,12 @@ unsafe extern "C-unwind" fn replan(root: *mut PlannerInfo, rel: *mut RelOptInfo,
 unsafe fn remake_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
     // SAFETY: these are the planner's own steps for a plain table.
     unsafe {
-        let custom = |paths| list_of(items::<pg_sys::Path>(paths).filter(|&path| (*path).type_ == pg_sys::NodeTag::T_CustomPath));
+        let custom = |paths| {
+            list_of(
+                items::<pg_sys::Path>(paths)
+                    .filter(|&path| (*path).type_ == pg_sys::NodeTag::T_CustomPath),
+            )
+        };
         (*rel).pathlist = custom((*rel).pathlist);
         (*rel).partial_pathlist = custom((*rel).partial_pathlist);
 
@@ -122,7 +156,10 @@ unsafe fn remake_paths(root: *mut PlannerInfo, rel: *mut RelOptInfo) {
             let most = pg_sys::max_parallel_workers_per_gather;
             let workers = pg_sys::compute_parallel_worker(rel, (*rel).pages.into(), -1.0, most);
             if workers > 0 {
-                pg_sys::add_partial_path(rel, pg_sys::create_seqscan_path(root, rel, null_mut(), workers));
+                pg_sys::add_partial_path(
+                    rel,
+                    pg_sys::create_seqscan_path(root, rel, null_mut(), workers),
+                );
             }
         }
         pg_sys::create_index_paths(root, rel);

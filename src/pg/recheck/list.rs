@@ -31,7 +31,12 @@ impl List {
 
     /// The answer by SQL's rules, in which `None` is NULL.
     #[inline]
-    pub fn matches(&mut self, value: Option<Value>, may_not_last: bool, call: &Call) -> Option<bool> {
+    pub fn matches(
+        &mut self,
+        value: Option<Value>,
+        may_not_last: bool,
+        call: &Call,
+    ) -> Option<bool> {
         let unmatched = (!self.has_null).then_some(false);
         if self.patterns.is_empty() {
             return unmatched;
@@ -46,13 +51,15 @@ impl List {
         };
         let mut matches_alone = |pattern: &[u8]| {
             crate::interrupt::check();
-            let search = search(pattern, stock::by_strategy(call.int(2)), call.collation(), may_not_last);
+            let search =
+                search(pattern, stock::by_strategy(call.int(2)), call.collation(), may_not_last);
             let mut matcher = search.as_ref().and_then(|search| search.matcher());
             decide(matcher.as_deref_mut(), &mut value, || datum::varlena(pattern), call)
         };
         let found = match &self.joint {
             Some(joint) if verdict != Verdict::Unknown => {
-                counted(verdict) == Some(true) || joint.others.iter().any(|&other| matches_alone(&self.patterns[other]))
+                counted(verdict) == Some(true)
+                    || joint.others.iter().any(|&other| matches_alone(&self.patterns[other]))
             }
             _ => self.patterns.iter().any(|pattern| matches_alone(pattern)),
         };
@@ -67,7 +74,9 @@ impl Joint {
         let (mut joined, mut others) = (Vec::new(), Vec::new());
         for (index, pattern) in patterns.iter().enumerate() {
             crate::interrupt::check();
-            match searches::for_operator(pattern, stock::by_strategy(call.int(2)), call.collation()).pattern() {
+            match searches::for_operator(pattern, stock::by_strategy(call.int(2)), call.collation())
+                .pattern()
+            {
                 Some(pattern) if pattern.tree.any(&Node::needs_backtracking) => others.push(index),
                 Some(pattern) => joined.push(Rc::clone(pattern)),
                 None => {

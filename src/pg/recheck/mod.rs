@@ -52,7 +52,9 @@ impl<T> Site<T> {
     #[inline]
     fn update(&mut self, call: &Call) -> bool {
         let is_fixed = call.datum(3).value() != 0;
-        let is_same = |(strategy, text): &(i32, Vec<u8>)| is_fixed || (*strategy == call.int(2) && text == call.text(1));
+        let is_same = |(strategy, text): &(i32, Vec<u8>)| {
+            is_fixed || (*strategy == call.int(2) && text == call.text(1))
+        };
         if self.seen.as_ref().is_some_and(is_same) {
             self.wait = self.wait.saturating_sub(1);
         } else {
@@ -78,11 +80,25 @@ fn search(pattern: &[u8], operator: Operator, collation: Oid, may_not_last: bool
 
 /// The operator's answer: the matcher's if it has one, or else the stock function's.
 #[inline]
-fn decide(matcher: Option<&mut Matcher>, value: &mut Value, pattern: impl FnOnce() -> Datum, call: &Call) -> bool {
-    counted(matcher.map_or(Verdict::Unknown, |matcher| value.search(matcher))).unwrap_or_else(|| {
-        // SAFETY: both are `text`.
-        unsafe { stock::matches(stock::by_strategy(call.int(2)), value.datum(), pattern(), call.collation()) }
-    })
+fn decide(
+    matcher: Option<&mut Matcher>,
+    value: &mut Value,
+    pattern: impl FnOnce() -> Datum,
+    call: &Call,
+) -> bool {
+    counted(matcher.map_or(Verdict::Unknown, |matcher| value.search(matcher))).unwrap_or_else(
+        || {
+            // SAFETY: both are `text`.
+            unsafe {
+                stock::matches(
+                    stock::by_strategy(call.int(2)),
+                    value.datum(),
+                    pattern(),
+                    call.collation(),
+                )
+            }
+        },
+    )
 }
 
 sql_function! {

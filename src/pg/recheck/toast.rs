@@ -16,6 +16,9 @@ const GROWTH: usize = 4;
 /// Bytes that are decompressed between two checks for a cancelled query.
 const CHECK_EVERY: usize = 1 << 22;
 
+/// Bytes of a value that we decompress ourselves. Our buffer must stay under `palloc`'s limit.
+const MAX_PGLZ: usize = 1 << 29;
+
 /// A `text` value. What is fetched or decompressed of it is kept for the next look.
 pub struct Value(Datum);
 
@@ -35,7 +38,9 @@ impl Value {
         // SAFETY: by `new`.
         match unsafe { datum::plain(self.0) } {
             Some(text) => matcher.matches(text),
-            None => self.unpack(|prefix| matcher.matches_prefix(prefix)).unwrap_or_else(|text| matcher.matches(text)),
+            None => self
+                .unpack(|prefix| matcher.matches_prefix(prefix))
+                .unwrap_or_else(|text| matcher.matches(text)),
         }
     }
 
@@ -62,10 +67,16 @@ impl Value {
             let (size, is_pglz) = ((header & 0x3FFF_FFFF) as usize, header >> 30 == 0);
             let prefixes = std::iter::successors(Some(FIRST_PREFIX), |len| Some(len * GROWTH));
 
-            if is_pglz && size < pg_sys::MaxAllocSize as usize / 2 {
-                let input = std::slice::from_raw_parts(stored.cast::<u8>().add(8), varlena::varsize_4b(stored) - 8);
+            if is_pglz && size <= MAX_PGLZ {
+                let input = std::slice::from_raw_parts(
+                    stored.cast::<u8>().add(8),
+                    varlena::varsize_4b(stored) - 8,
+                );
                 let buffer = pg_sys::palloc0(4 + size + SLACK).cast::<u8>();
-                let mut pglz = Decompressor::new(input, std::slice::from_raw_parts_mut(buffer.add(4), size + SLACK));
+                let mut pglz = Decompressor::new(
+                    input,
+                    std::slice::from_raw_parts_mut(buffer.add(4), size + SLACK),
+                );
                 for len in prefixes.take_while(|len| 2 * len <= size) {
                     match decompress(&mut pglz, len).map_or(Verdict::Unknown, &mut search) {
                         Verdict::Unknown => {}
@@ -79,7 +90,9 @@ impl Value {
             } else {
                 // The server's decompressors start over each time, so fewer prefixes pay.
                 for len in prefixes.take_while(|len| 8 * len <= size) {
-                    match search(datum::bytes(pg_sys::detoast_attr_slice(stored, 0, len as i32).into())) {
+                    match search(datum::bytes(
+                        pg_sys::detoast_attr_slice(stored, 0, len as i32).into(),
+                    )) {
                         Verdict::Unknown => {}
                         verdict => return Ok(verdict),
                     }
