@@ -31,8 +31,9 @@ sql_function! {
     /// Declares no option. It is there because the server calls it on opening the index, which
     /// loads the library in time for the first statement.
     fn regram_gin_options(call) {
-        // SAFETY: the argument is the options being declared.
-        unsafe { pg_sys::init_local_reloptions(call.pointer(0), 0) };
+        // SAFETY: the argument is the options being declared. Even with none they are a varlena,
+        // so they need room for its header.
+        unsafe { pg_sys::init_local_reloptions(call.pointer(0), pg_sys::VARHDRSZ) };
         Datum::null()
     }
 }
