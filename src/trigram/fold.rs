@@ -101,6 +101,6 @@ mod tests {
                 digest = (digest ^ u64::from(letter.0)).wrapping_mul(0x100_0000_01B3);
             });
         }
-        assert_eq!(digest, 0);
+        assert_eq!(digest, 15_223_707_972_218_195_717);
     }
 }

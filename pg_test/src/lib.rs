@@ -1,0 +1,13 @@
+//! What the tests and the benchmark share: private servers, connections, and random patterns.
+//!
+//! Nothing here touches an existing cluster or installation. The server of `PG_CONFIG` is copied
+//! to a temporary directory, and the extension is installed into that copy.
+
+mod db;
+pub mod generate;
+mod installation;
+mod server;
+
+pub use db::{Db, literal};
+pub use installation::{Installation, make, repository, succeed};
+pub use server::Server;

@@ -1,0 +1,131 @@
+//! Random patterns and subjects, on every path and in every locale, against the stock server.
+//!
+//! `PAIRS` and `SEED` in the environment choose a longer or another run.
+
+use pg_test::generate::{Generator, Piece};
+use pg_test::literal;
+
+use crate::support::{Locale, Twins};
+
+const PATTERNS_A_ROUND: usize = 24;
+
+/// Subjects from this id on are long, and so compressed. Backtracking on them could take hours.
+const FIRST_LONG: usize = 4 * PATTERNS_A_ROUND;
+const SUBJECTS_A_ROUND: usize = FIRST_LONG + 4;
+
+fn setting(name: &str, default: usize) -> usize {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
+/// Spreads rounds of patterns over the locales until they make `pairs` with their subjects.
+/// `check` says whether a pattern found rows, or `None` if it raised an error.
+fn run(pairs: usize, make: fn(&mut Generator, usize) -> Piece, check: fn(&mut Twins, &mut Generator, &[Piece], usize) -> Option<bool>) {
+    let (locales, seed) = (Locale::all(), setting("SEED", 1));
+    let rounds = pairs.div_ceil(locales.len() * PATTERNS_A_ROUND * FIRST_LONG);
+    let mut outcomes = Vec::new();
+    for (number, &locale) in locales.iter().enumerate() {
+        println!("SEED={seed} {locale:?}");
+        let mut twins = Twins::new(locale);
+        let mut generator = Generator::new((seed * 1000 + number) as u64, locale.alphabet());
+        for round in 0..rounds {
+            generator.change_letters();
+            let pieces: Vec<Piece> = (0..PATTERNS_A_ROUND).map(|at| make(&mut generator, at)).collect();
+            twins.load(subjects(&mut generator, &pieces));
+            if round % 32 == 0 {
+                twins.load_lossy();
+            }
+            outcomes.extend((0..pieces.len()).map(|at| check(&mut twins, &mut generator, &pieces, at)));
+        }
+    }
+    let count = |outcome| outcomes.iter().filter(|&&other| other == outcome).count();
+    let (all, found, errors) = (outcomes.len(), count(Some(true)), count(None));
+    println!("{} pairs agree: of {all} patterns, {found} found rows and {errors} raised errors", all * FIRST_LONG);
+    assert!(found > all / 3 && errors > all / 100, "the generator has gone stale");
+}
+
+fn subjects(generator: &mut Generator, pieces: &[Piece]) -> Vec<String> {
+    let samples = pieces.iter().flat_map(|piece| piece.samples.iter().cycle().take(4));
+    let mut subjects: Vec<String> = samples.map(|sample| generator.subject(sample)).collect();
+    while subjects.len() < SUBJECTS_A_ROUND {
+        let filler = generator.text(3) + " ";
+        let mut fill = |most: usize| filler.repeat(generator.rng.usize(..most) / filler.len());
+        let [before, after] = [fill(2500), fill(9000)];
+        subjects.push(before + &subjects[generator.rng.usize(..FIRST_LONG)] + &after);
+    }
+    subjects
+}
+
+/// A condition that keeps a pattern which may backtrack away from the subjects that are too long.
+fn guard(patterns: &str, otherwise: &str) -> String {
+    let has_backref = patterns.as_bytes().windows(2).any(|pair| matches!(pair, [b'\\', b'1'..=b'9']));
+    if has_backref || patterns.contains("(?<") || patterns.contains("(?=") || patterns.contains("(?!") {
+        "is_short".to_owned()
+    } else {
+        otherwise.to_owned()
+    }
+}
+
+fn flags(generator: &mut Generator) -> &'static str {
+    generator.pick(&["", "", "", "", "", "i", "i", "n", "in", "p", "w", "x", "ic", "q", "b", "e", "z"])
+}
+
+#[test]
+fn operators_give_the_stock_rows_and_errors() {
+    // Every third pattern is for LIKE, so a list takes every third too.
+    let make = |generator: &mut Generator, at: usize| if at % 3 == 0 { generator.like() } else { generator.regex() };
+    run(setting("PAIRS", 400_000), make, |twins, generator, pieces, at| {
+        let is_like = at % 3 == 0;
+        let operator = generator.pick(if is_like { &["~~", "~~*"] } else { &["~", "~*"] });
+        let mut pattern = literal(&pieces[at].pattern);
+        let condition = match generator.rng.u8(..16) {
+            0 => format!("body !{operator} {pattern}"),
+            1 => format!("lower(body) {operator} {pattern}"),
+            2 | 3 if is_like => format!("upper(body) {operator} upper({pattern})"),
+            2 => format!("upper(body) {operator} {pattern}"),
+            3 => format!("regexp_like(body, {pattern}, '{}')", flags(generator)),
+            4 | 5 => {
+                let others = pieces.iter().skip(at + 3).step_by(3).take(generator.rng.usize(..4));
+                others.for_each(|piece| pattern += &format!(", {}", literal(&piece.pattern)));
+                let null = generator.pick(&["", "", "", ", NULL"]);
+                let list = format!("body {operator} ANY (ARRAY[{pattern}{null}])");
+                generator.pick(&["?", "?", "?", "NOT ?", "(?) IS NULL"]).replace('?', &list)
+            }
+            _ => format!("body {operator} {pattern}"),
+        };
+        let answer = twins.agree_on(&match guard(&pattern, "") {
+            guard if is_like || guard.is_empty() => condition,
+            guard => format!("{guard} AND {condition}"),
+        });
+        Some(!answer.ok()?.is_empty())
+    });
+}
+
+#[test]
+fn functions_give_the_stock_lines_groups_and_offsets() {
+    run(setting("PAIRS", 400_000) / 4, |generator, _| generator.regex(), |twins, generator, pieces, at| {
+        let (pattern, flags) = (literal(&pieces[at].pattern), flags(generator));
+        let guard = guard(&pattern, "octet_length(body) < 120");
+        // In SQL_ASCII a match can end inside what the client takes for a character.
+        let bytes = |text: &str| format!("convert_to({text}::text, getdatabaseencoding())");
+        let subjects = |table| format!("(SELECT * FROM {table} WHERE {guard} OFFSET 0) subject");
+        let (stock, ours) = (subjects("subjects"), subjects("by_gin"));
+
+        let offset = |end, group| format!("nullif(regexp_instr(body, {pattern}, 1, n::int, {end}, '{flags}', {group}), 0)");
+        let offsets = |end| format!("ARRAY(SELECT {} FROM generate_subscripts(groups, 1) g)", offset(end, "g"));
+        let columns = [offset(0, "0"), offset(1, "0"), offsets(0), offsets(1), bytes("groups")].join(", ");
+        let matches = twins.ask_stock(&format!(
+            "SELECT id, n, {columns} FROM {stock}, regexp_matches(body, {pattern}, 'g{flags}') WITH ORDINALITY m (groups, n)"
+        ));
+        let columns = format!("match_start, match_end, group_starts, group_ends, {}", bytes("groups"));
+        let query = format!("SELECT id, ordinality, {columns} FROM {ours}, regram_matches(body, {pattern}, '{flags}') WITH ORDINALITY");
+        twins.expect(&query, &matches);
+
+        let line = bytes("line");
+        let lines = twins.ask_stock(&format!(
+            "SELECT id, n, {line} FROM {stock}, string_to_table(body COLLATE \"default\", E'\\n') WITH ORDINALITY l (line, n)
+             WHERE regexp_like(line || left(body, 0), {pattern}, '{flags}')"
+        ));
+        twins.expect(&format!("SELECT id, line_number, {line} FROM {ours}, regram_grep(body, {pattern}, '{flags}')"), &lines);
+        Some(!matches.ok()?.is_empty())
+    });
+}
