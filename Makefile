@@ -48,11 +48,11 @@ test: ## run the unit, property, pg_regress and server tests; ONLY=name picks so
 	@$(MAKE) --no-print-directory all
 	$(CARGO) test --locked --workspace -- $(ONLY)
 
-test-versions: ## fetch PostgreSQL 16 and 18, run the tests on both, and pg_upgrade to 18
+test-versions: ## fetch PostgreSQL 16 and 18, run the tests on both, then pg_upgrade and a fresh clone
 	@scripts/setup test
 	$(MAKE) test PG_CONFIG="$$(scripts/fetch-server 16)"
 	$(MAKE) test PG_CONFIG="$$(scripts/fetch-server 18)"
-	NEW_PG_CONFIG="$$(scripts/fetch-server 18)" $(MAKE) test ONLY="--ignored pg_upgrade"
+	NEW_PG_CONFIG="$$(scripts/fetch-server 18)" $(MAKE) test ONLY="--ignored"
 
 test-long: ## run the differential test on PAIRS pattern-subject pairs, from SEED or the clock
 	PAIRS=$(PAIRS) SEED=$(or $(SEED),$(shell date +%s)) $(MAKE) test ONLY="--nocapture differential::"

@@ -2,6 +2,8 @@
 //!
 //! `PAIRS` and `SEED` in the environment choose a longer or another run.
 
+use std::iter::repeat_with;
+
 use pg_test::generate::{Generator, Piece};
 use pg_test::literal;
 
@@ -9,9 +11,7 @@ use crate::support::{Locale, Twins};
 
 const PATTERNS_A_ROUND: usize = 24;
 
-/// Subjects from this id on are long, and so compressed. Backtracking on them could take hours.
-const FIRST_LONG: usize = 4 * PATTERNS_A_ROUND;
-const SUBJECTS_A_ROUND: usize = FIRST_LONG + 4;
+const SUBJECTS_A_ROUND: usize = 4 * PATTERNS_A_ROUND;
 
 fn setting(name: &str, default: usize) -> usize {
     std::env::var(name).map_or(default, |value| value.parse().unwrap())
@@ -21,7 +21,7 @@ fn setting(name: &str, default: usize) -> usize {
 /// `check` says whether a pattern found rows, or `None` if it raised an error.
 fn run(pairs: usize, make: fn(&mut Generator, usize) -> Piece, check: fn(&mut Twins, &mut Generator, &[Piece], usize) -> Option<bool>) {
     let (locales, seed) = (Locale::all(), setting("SEED", 1));
-    let rounds = pairs.div_ceil(locales.len() * PATTERNS_A_ROUND * FIRST_LONG);
+    let rounds = pairs.div_ceil(locales.len() * PATTERNS_A_ROUND * SUBJECTS_A_ROUND);
     let mut outcomes = Vec::new();
     for (number, &locale) in locales.iter().enumerate() {
         println!("SEED={seed} {locale:?}");
@@ -29,8 +29,10 @@ fn run(pairs: usize, make: fn(&mut Generator, usize) -> Piece, check: fn(&mut Tw
         let mut generator = Generator::new((seed * 1000 + number) as u64, locale.alphabet());
         for round in 0..rounds {
             generator.change_letters();
-            let pieces: Vec<Piece> = (0..PATTERNS_A_ROUND).map(|at| make(&mut generator, at)).collect();
-            twins.load(subjects(&mut generator, &pieces));
+            let long = round % 4 == 1;
+let mut piece = |at| repeat_with(|| make(&mut generator, at)).find(|piece| !(long && may_backtrack(piece)));
+let pieces: Vec<Piece> = (0..PATTERNS_A_ROUND).filter_map(&mut piece).collect();
+            twins.load(subjects(&mut generator, &pieces, long));
             if round % 32 == 0 {
                 twins.load_lossy();
             }
@@ -39,30 +41,26 @@ fn run(pairs: usize, make: fn(&mut Generator, usize) -> Piece, check: fn(&mut Tw
     }
     let count = |outcome| outcomes.iter().filter(|&&other| other == outcome).count();
     let (all, found, errors) = (outcomes.len(), count(Some(true)), count(None));
-    println!("{} pairs agree: of {all} patterns, {found} found rows and {errors} raised errors", all * FIRST_LONG);
+    println!("{} pairs agree: of {all} patterns, {found} found rows and {errors} raised errors", all * SUBJECTS_A_ROUND);
     assert!(found > all / 3 && errors > all / 100, "the generator has gone stale");
 }
 
-fn subjects(generator: &mut Generator, pieces: &[Piece]) -> Vec<String> {
+/// With `long`, a few are long enough to be compressed.
+fn subjects(generator: &mut Generator, pieces: &[Piece], long: bool) -> Vec<String> {
     let samples = pieces.iter().flat_map(|piece| piece.samples.iter().cycle().take(4));
     let mut subjects: Vec<String> = samples.map(|sample| generator.subject(sample)).collect();
-    while subjects.len() < SUBJECTS_A_ROUND {
+    for subject in subjects.iter_mut().step_by(16).filter(|_| long) {
         let filler = generator.text(3) + " ";
         let mut fill = |most: usize| filler.repeat(generator.rng.usize(..most) / filler.len());
-        let [before, after] = [fill(2500), fill(9000)];
-        subjects.push(before + &subjects[generator.rng.usize(..FIRST_LONG)] + &after);
+        *subject = fill(2500) + subject + &fill(9000);
     }
     subjects
 }
 
-/// A condition that keeps a pattern which may backtrack away from the subjects that are too long.
-fn guard(patterns: &str, otherwise: &str) -> String {
-    let has_backref = patterns.as_bytes().windows(2).any(|pair| matches!(pair, [b'\\', b'1'..=b'9']));
-    if has_backref || patterns.contains("(?<") || patterns.contains("(?=") || patterns.contains("(?!") {
-        "is_short".to_owned()
-    } else {
-        otherwise.to_owned()
-    }
+/// On a long subject, such a pattern could take the stock engine hours.
+fn may_backtrack(piece: &Piece) -> bool {
+    let is_sign = |signs: &[u8]| matches!(signs, [b'\\', b'1'..=b'9', _] | [b'(', b'?', b'<' | b'=' | b'!']);
+    format!("{} ", piece.pattern).as_bytes().windows(3).any(is_sign)
 }
 
 fn flags(generator: &mut Generator) -> &'static str {
@@ -92,23 +90,20 @@ fn operators_give_the_stock_rows_and_errors() {
             }
             _ => format!("body {operator} {pattern}"),
         };
-        let answer = twins.agree_on(&match guard(&pattern, "") {
-            guard if is_like || guard.is_empty() => condition,
-            guard => format!("{guard} AND {condition}"),
-        });
-        Some(!answer.ok()?.is_empty())
+        Some(!twins.agree_on(&condition).ok()?.is_empty())
     });
 }
 
 #[test]
 fn functions_give_the_stock_lines_groups_and_offsets() {
-    run(setting("PAIRS", 400_000) / 4, |generator, _| generator.regex(), |twins, generator, pieces, at| {
+    run(setting("PAIRS", 400_000) / 4 , |generator, _| generator.regex(), |twins, generator, pieces, at| {
         let (pattern, flags) = (literal(&pieces[at].pattern), flags(generator));
-        let guard = guard(&pattern, "octet_length(body) < 120");
+        
         // In SQL_ASCII a match can end inside what the client takes for a character.
         let bytes = |text: &str| format!("convert_to({text}::text, getdatabaseencoding())");
-        let subjects = |table| format!("(SELECT * FROM {table} WHERE {guard} OFFSET 0) subject");
-        let (stock, ours) = (subjects("subjects"), subjects("by_gin"));
+        // Asking the stock server for each offset takes cubic time.
+let short = |table| format!("(SELECT * FROM {table} WHERE octet_length(body) < 60 OFFSET 0) subject");
+let (stock, ours) = (short("subjects"), short("by_gin"));
 
         let offset = |end, group| format!("nullif(regexp_instr(body, {pattern}, 1, n::int, {end}, '{flags}', {group}), 0)");
         let offsets = |end| format!("ARRAY(SELECT {} FROM generate_subscripts(groups, 1) g)", offset(end, "g"));
@@ -122,10 +117,10 @@ fn functions_give_the_stock_lines_groups_and_offsets() {
 
         let line = bytes("line");
         let lines = twins.ask_stock(&format!(
-            "SELECT id, n, {line} FROM {stock}, string_to_table(body COLLATE \"default\", E'\\n') WITH ORDINALITY l (line, n)
+            "SELECT id, n, {line} FROM subjects, string_to_table(body COLLATE \"default\", E'\\n') WITH ORDINALITY l (line, n)
              WHERE regexp_like(line || left(body, 0), {pattern}, '{flags}')"
         ));
-        twins.expect(&format!("SELECT id, line_number, {line} FROM {ours}, regram_grep(body, {pattern}, '{flags}')"), &lines);
+        twins.expect(&format!("SELECT id, line_number, {line} FROM by_gin, regram_grep(body, {pattern}, '{flags}')"), &lines);
         Some(!matches.ok()?.is_empty())
     });
 }

@@ -1,5 +1,16 @@
 //! Tests on real servers. The oracle is always the stock engine.
-#![allow(dead_code)]
 
 mod differential;
+mod docs;
+mod durability;
+mod format;
+mod hard_cases;
+mod installing;
+mod lifecycle;
+mod limits;
+mod moving;
+mod planning;
+mod recheck;
+mod shards;
+mod spellings;
 mod support;

@@ -3,6 +3,7 @@
 mod twins;
 
 use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use pg_test::{Db, Installation, Server};
 pub use twins::{Locale, Twins};
@@ -68,8 +69,18 @@ pub fn assert_served_by(db: &mut Db, index: &str, query: &str) {
 pub fn assert_index_is_whole(db: &mut Db, table: &str) {
     for condition in ["LIKE '%'", "LIKE '%ms'", "ILIKE 'put a%'", "LIKE '%京%'", "~ '/1[0-9]{2} user=(a|b)'", "~* 'STRAßE .*=97'"] {
         let query = format!("SELECT count(*), sum(id) FROM {table} WHERE body {condition}");
-        let forced = format!("SET LOCAL enable_seqscan = off; EXPLAIN {query}");
+        let forced = format!("SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = on; SET LOCAL regram.accelerate = indexed; EXPLAIN {query}");
         assert!(db.text(&forced).contains("Index Scan"), "{query}");
         assert_eq!(db.answer(&forced.replace("EXPLAIN", "")), stock_answer(db, &query), "{query}");
+    }
+}
+
+/// Waits, for a minute at most, until `SELECT condition` is true.
+#[track_caller]
+pub fn wait_until(db: &mut Db, condition: &str) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !db.holds(condition) {
+        assert!(Instant::now() < deadline, "still not true: {condition}");
+        std::thread::sleep(Duration::from_millis(20));
     }
 }

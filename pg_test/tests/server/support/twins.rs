@@ -101,9 +101,7 @@ impl Twins {
                 collate = "COLLATE tested";
             }
         }
-        // As a bare column, `is_short` is the cheapest filter and is tested first.
-        let is_short = "is_short bool GENERATED ALWAYS AS (octet_length(body) < 40) STORED";
-        let columns = format!("(id int, body text {collate}, {is_short})");
+        let columns = format!("(id int, body text {collate})");
         stock.run(&format!("CREATE UNLOGGED TABLE subjects {columns}"));
         for (table, index) in [
             ("by_gin", "gin (body gin_regram_ops) WITH (fastupdate = off)"),
