@@ -29,9 +29,12 @@ impl Db {
     /// The rows of one or more statements, each with `|` between its columns.
     pub fn try_rows(&mut self, sql: &str) -> Result<Vec<String>, Error> {
         let text = |message| match message {
-            SimpleQueryMessage::Row(row) => {
-                Some((0..row.len()).map(|at| row.get(at).unwrap_or("NULL")).collect::<Vec<_>>().join("|"))
-            }
+            SimpleQueryMessage::Row(row) => Some(
+                (0..row.len())
+                    .map(|at| row.get(at).unwrap_or("NULL"))
+                    .collect::<Vec<_>>()
+                    .join("|"),
+            ),
             _ => None,
         };
         Ok(self.client.simple_query(sql)?.into_iter().filter_map(text).collect())
@@ -88,7 +91,8 @@ impl Db {
 
     /// Creates extensions of contrib. False, with a note, on a server that was built without.
     pub fn with_contrib(&mut self, extensions: &[&str]) -> bool {
-        let has_contrib = self.holds("EXISTS (SELECT FROM pg_available_extensions WHERE name = 'citext')");
+        let has_contrib =
+            self.holds("EXISTS (SELECT FROM pg_available_extensions WHERE name = 'citext')");
         if has_contrib {
             extensions.iter().for_each(|name| self.run(&format!("CREATE EXTENSION {name}")));
         } else {

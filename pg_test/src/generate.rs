@@ -8,15 +8,47 @@ const SAMPLES: usize = 3;
 /// Characters in groups whose members case mappings confuse. All text is drawn from some groups.
 pub type Alphabet = &'static [&'static str];
 
-pub const ASCII: Alphabet =
-    &["aA", "bB", "cC", "iI", "kK", "sS", "zZ", "01", "_-", " \n\t", ".$+", "%\\", "(]{", "'\"&", "\u{8}\u{1A}\u{1F}"];
+pub const ASCII: Alphabet = &[
+    "aA",
+    "bB",
+    "cC",
+    "iI",
+    "kK",
+    "sS",
+    "zZ",
+    "01",
+    "_-",
+    " \n\t",
+    ".$+",
+    "%\\",
+    "(]{",
+    "'\"&",
+    "\u{8}\u{1A}\u{1F}",
+];
 pub const UNICODE: Alphabet = &[
-    "iIİı", "iI\u{307}\u{300}", "ìÌĮįjJ\u{301}", "kK\u{212A}", "sSſßẞ", "σΣς", "αΑᾳᾼάΐι\u{345}", "ǄǅǆŉǰﬁF", "éÉe",
-    "жЖёЁ", "東京と", "٣２²", "µμΜÿŸ", "ȺⱥÅ\u{212B}å", "\u{A0}\u{2003}\u{85}", "𐐀𐐨🦀", "ևԵւⴀႠაᲐ", "⊢⊣ⓐⒶ",
+    "iIİı",
+    "iI\u{307}\u{300}",
+    "ìÌĮįjJ\u{301}",
+    "kK\u{212A}",
+    "sSſßẞ",
+    "σΣς",
+    "αΑᾳᾼάΐι\u{345}",
+    "ǄǅǆŉǰﬁF",
+    "éÉe",
+    "жЖёЁ",
+    "東京と",
+    "٣２²",
+    "µμΜÿŸ",
+    "ȺⱥÅ\u{212B}å",
+    "\u{A0}\u{2003}\u{85}",
+    "𐐀𐐨🦀",
+    "ևԵւⴀႠაᲐ",
+    "⊢⊣ⓐⒶ",
 ];
 pub const LATIN1: Alphabet = &["éÉe", "ßsS", "ÿµ", "ìÌíÍiI", "\u{A0}\u{85}", "ªº²×", "þÞ"];
 pub const WIN1251: Alphabet = &["жЖ", "ёЁеЕ", "іІiI", "µ№", "ђЂ", "\u{A0}«", "яЯ"];
-pub const EUC_JP: Alphabet = &["東京", "あア", "ｱｲ", "Ａａ", "σΣς", "жЖ", "éÉß", "丂\u{3000}", "iIİı"];
+pub const EUC_JP: Alphabet =
+    &["東京", "あア", "ｱｲ", "Ａａ", "σΣς", "жЖ", "éÉß", "丂\u{3000}", "iIİı"];
 
 /// A pattern, or a piece of one, with texts that it is likely to match.
 #[derive(Clone, Default)]
@@ -35,7 +67,9 @@ impl Piece {
     }
 
     fn then(self, next: Self) -> Self {
-        Self::new(self.pattern + &next.pattern, |at| [&*self.samples[at], &next.samples[at]].concat())
+        Self::new(self.pattern + &next.pattern, |at| {
+            [&*self.samples[at], &next.samples[at]].concat()
+        })
     }
 }
 
@@ -56,7 +90,8 @@ impl Generator {
     /// Picks the characters for the next patterns.
     pub fn change_letters(&mut self) {
         let counts = [(ASCII, self.rng.usize(1..6)), (self.beyond_ascii, self.rng.usize(0..4))];
-        let sources = counts.into_iter().flat_map(|(alphabet, count)| std::iter::repeat_n(alphabet, count));
+        let sources =
+            counts.into_iter().flat_map(|(alphabet, count)| std::iter::repeat_n(alphabet, count));
         self.groups = sources.map(|alphabet| self.pick(alphabet).chars().collect()).collect();
     }
 
@@ -82,7 +117,8 @@ impl Generator {
         let mut chars: Vec<char> = sample.chars().take(40).collect();
         for _ in 0..self.pick(&[0, 0, 1, 1, 2, 4]) {
             let at = self.rng.usize(..=chars.len());
-            let group = chars.get(at).and_then(|c| self.groups.iter().find(|group| group.contains(c)));
+            let group =
+                chars.get(at).and_then(|c| self.groups.iter().find(|group| group.contains(c)));
             match (self.rng.u8(..4), group) {
                 (0, _) => chars.insert(at, self.char()),
                 (1, Some(_)) => drop(chars.remove(at)),
@@ -102,7 +138,9 @@ impl Generator {
             like = like.then(match self.char() {
                 _ if wildcard => Piece::new("%", |_| self.text(3)),
                 _ if self.one_in(10) => Piece::new("_", |_| self.char().into()),
-                c if "%_\\".contains(c) || self.one_in(20) => Piece::new(format!("\\{c}"), |_| c.into()),
+                c if "%_\\".contains(c) || self.one_in(20) => {
+                    Piece::new(format!("\\{c}"), |_| c.into())
+                }
                 c => Piece::new(c, |_| c.into()),
             });
         }
@@ -111,13 +149,54 @@ impl Generator {
 
     pub fn regex(&mut self) -> Piece {
         const PREFIXES: &[&str] = &[
-            "(?i)", "(?c)", "(?n)", "(?m)", "(?p)", "(?w)", "(?s)", "(?x)", "(?ix)", "(?xn)", "(?q)", "(?qi)", "(?b)",
-            "(?e)", "***=", "***:", "***:(?i)",
+            "(?i)", "(?c)", "(?n)", "(?m)", "(?p)", "(?w)", "(?s)", "(?x)", "(?ix)", "(?xn)",
+            "(?q)", "(?qi)", "(?b)", "(?e)", "***=", "***:", "***:(?i)",
         ];
         const DEBRIS: &[&str] = &[
-            "(", ")", "[", "]", "{", "}", "*", "+", "?", "|", "\\", "^", "$", "-", "{1", "{2,1}", "{,2}", "{256}",
-            "{ 1 , 2 }", "(?", "(?#", "(?#x)", "(?i)", "[:", "[[:foo:]]", "[[.", "[.space.]", "[=", "\\z", "\\8", "\\18",
-            "\\400", "\\0", "\\x", "\\xD800", "\\u12", "\\U7FFFFFFF", "\\cA", "\\b", "\\B", " ", "#", "\n", "***",
+            "(",
+            ")",
+            "[",
+            "]",
+            "{",
+            "}",
+            "*",
+            "+",
+            "?",
+            "|",
+            "\\",
+            "^",
+            "$",
+            "-",
+            "{1",
+            "{2,1}",
+            "{,2}",
+            "{256}",
+            "{ 1 , 2 }",
+            "(?",
+            "(?#",
+            "(?#x)",
+            "(?i)",
+            "[:",
+            "[[:foo:]]",
+            "[[.",
+            "[.space.]",
+            "[=",
+            "\\z",
+            "\\8",
+            "\\18",
+            "\\400",
+            "\\0",
+            "\\x",
+            "\\xD800",
+            "\\u12",
+            "\\U7FFFFFFF",
+            "\\cA",
+            "\\b",
+            "\\B",
+            " ",
+            "#",
+            "\n",
+            "***",
         ];
         self.captures.clear();
         let prefix = if self.one_in(5) { self.pick(PREFIXES) } else { "" };
@@ -134,7 +213,8 @@ impl Generator {
     }
 
     fn alternation(&mut self, depth: usize) -> Piece {
-        let count = if depth == 0 { self.pick(&[1, 1, 1, 1, 2]) } else { self.pick(&[1, 1, 2, 2, 3]) };
+        let count =
+            if depth == 0 { self.pick(&[1, 1, 1, 1, 2]) } else { self.pick(&[1, 1, 2, 2, 3]) };
         let branches: Vec<Piece> = (0..count).map(|_| self.branch(depth)).collect();
         let patterns: Vec<&str> = branches.iter().map(|branch| &*branch.pattern).collect();
         Piece::new(patterns.join("|"), |at| branches[self.rng.usize(..count)].samples[at].clone())
@@ -149,12 +229,16 @@ impl Generator {
     }
 
     fn item(&mut self, depth: usize) -> Piece {
-        const ANCHORS: &[&str] = &["^", "$", "\\A", "\\Z", "\\m", "\\M", "\\y", "\\y", "\\Y", "[[:<:]]", "[[:>:]]"];
+        const ANCHORS: &[&str] =
+            &["^", "$", "\\A", "\\Z", "\\m", "\\M", "\\y", "\\y", "\\Y", "[[:<:]]", "[[:>:]]"];
         const WIDE: &[&str] = &[".", ".", ".", "\\w", "\\w", "\\W", "\\d", "\\D", "\\s", "\\S"];
 
         let atom = match self.rng.u8(..40) {
             0..2 => return Piece::bare(self.pick(ANCHORS)),
-            2..10 => return (0..self.rng.u8(2..6)).fold(Piece::default(), |run, _| run.then(self.literal())),
+            2..10 => {
+                return (0..self.rng.u8(2..6))
+                    .fold(Piece::default(), |run, _| run.then(self.literal()));
+            }
             10 if depth < 2 => return self.lookaround(depth),
             11..19 if depth < 3 => self.group(depth),
             19..24 => Piece::new(self.pick(WIDE), |_| self.char().into()),
@@ -167,13 +251,27 @@ impl Generator {
 
     fn repeated(&mut self, atom: Piece) -> Piece {
         const BOUNDS: &[(&str, usize, usize)] = &[
-            ("*", 0, 3), ("*", 0, 3), ("+", 1, 3), ("+", 1, 3), ("?", 0, 1), ("?", 0, 1), ("{0}", 0, 0), ("{1}", 1, 1),
-            ("{1,1}", 1, 1), ("{2}", 2, 2), ("{0,2}", 0, 2), ("{1,3}", 1, 3), ("{2,}", 2, 4), ("{5,6}", 5, 6),
+            ("*", 0, 3),
+            ("*", 0, 3),
+            ("+", 1, 3),
+            ("+", 1, 3),
+            ("?", 0, 1),
+            ("?", 0, 1),
+            ("{0}", 0, 0),
+            ("{1}", 1, 1),
+            ("{1,1}", 1, 1),
+            ("{2}", 2, 2),
+            ("{0,2}", 0, 2),
+            ("{1,3}", 1, 3),
+            ("{2,}", 2, 4),
+            ("{5,6}", 5, 6),
         ];
         let (quantifier, min, max) = self.pick(BOUNDS);
         let lazy = if self.one_in(5) { "?" } else { "" };
         Piece::new([&*atom.pattern, quantifier, lazy].concat(), |at| {
-            (0..self.rng.usize(min..=max)).map(|copy| &*atom.samples[(at + copy) % SAMPLES]).collect()
+            (0..self.rng.usize(min..=max))
+                .map(|copy| &*atom.samples[(at + copy) % SAMPLES])
+                .collect()
         })
     }
 
@@ -217,8 +315,25 @@ impl Generator {
 
     fn bracket(&mut self) -> Piece {
         const CLASSES: &[&str] = &[
-            "[:alpha:]", "[:upper:]", "[:lower:]", "[:digit:]", "[:alnum:]", "[:punct:]", "[:space:]", "[:graph:]",
-            "[:print:]", "[:word:]", "[:ascii:]", "[:blank:]", "[:cntrl:]", "[:xdigit:]", "\\d", "\\W", "\\S", "a-f", "0-9",
+            "[:alpha:]",
+            "[:upper:]",
+            "[:lower:]",
+            "[:digit:]",
+            "[:alnum:]",
+            "[:punct:]",
+            "[:space:]",
+            "[:graph:]",
+            "[:print:]",
+            "[:word:]",
+            "[:ascii:]",
+            "[:blank:]",
+            "[:cntrl:]",
+            "[:xdigit:]",
+            "\\d",
+            "\\W",
+            "\\S",
+            "a-f",
+            "0-9",
         ];
         let mut pattern = String::from(if self.one_in(5) { "[^" } else { "[" });
         let members: Vec<char> = (0..self.rng.u8(1..4)).map(|_| self.char()).collect();

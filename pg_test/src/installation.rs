@@ -50,7 +50,12 @@ impl Installation {
         let home = tempfile::Builder::new().prefix("pg_regram.").tempdir_in("/tmp").unwrap().keep();
         let mut janitor = Command::new("sh");
         janitor.args(["-c", JANITOR]).arg(&home);
-        let janitor = janitor.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        let janitor = janitor
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
         let is_root = fs::metadata(&home).unwrap().uid() == 0;
         if is_root {
             std::os::unix::fs::chown(&home, Some(NOBODY), Some(NOBODY)).unwrap();
@@ -66,7 +71,8 @@ impl Installation {
             succeed(Command::new("cp").arg("-R").arg(format!("{}/.", original.trim())).arg(&copy));
             copy
         });
-        for installed in [libraries.join("pg_regram.so"), share.join("extension/pg_regram.control")] {
+        for installed in [libraries.join("pg_regram.so"), share.join("extension/pg_regram.control")]
+        {
             fs::remove_file(installed).ok();
         }
         succeed(Command::new("chmod").args(["-R", "a+rX"]).arg(&root));
@@ -74,7 +80,11 @@ impl Installation {
     }
 
     pub fn with_extension(self) -> Self {
-        make(repository(), &self.pg_config, ["install", &format!("DESTDIR={}", self.root.display())]);
+        make(
+            repository(),
+            &self.pg_config,
+            ["install", &format!("DESTDIR={}", self.root.display())],
+        );
         self
     }
 
@@ -82,7 +92,10 @@ impl Installation {
     pub fn command(&self, program: &str) -> Command {
         let mut command = Command::new(self.bin.join(program));
         command.env_clear().current_dir(&self.home);
-        command.env("PATH", "/usr/bin:/bin").env("PGUSER", "postgres").env("LD_LIBRARY_PATH", &self.libraries);
+        command
+            .env("PATH", "/usr/bin:/bin")
+            .env("PGUSER", "postgres")
+            .env("LD_LIBRARY_PATH", &self.libraries);
         if self.is_root {
             command.uid(NOBODY).gid(NOBODY);
         }
@@ -108,19 +121,29 @@ pub fn repository() -> &'static Path {
 }
 
 /// Runs `make` in a checkout, one call at a time.
-pub fn make(checkout: &Path, pg_config: &Path, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> String {
+pub fn make(
+    checkout: &Path,
+    pg_config: &Path,
+    arguments: impl IntoIterator<Item = impl AsRef<OsStr>>,
+) -> String {
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = TURN.lock();
     // An outer make passes its own PG_CONFIG down in MAKEFLAGS.
     let mut make = Command::new("make");
-    succeed(make.current_dir(checkout).env_remove("MAKEFLAGS").env("PG_CONFIG", pg_config).args(arguments))
+    succeed(
+        make.current_dir(checkout)
+            .env_remove("MAKEFLAGS")
+            .env("PG_CONFIG", pg_config)
+            .args(arguments),
+    )
 }
 
 /// Runs a program that has to succeed, and returns its output.
 #[track_caller]
 pub fn succeed(command: &mut Command) -> String {
     let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
-    let [stdout, stderr] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    let [stdout, stderr] =
+        [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
     assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
     stdout.into_owned()
 }

@@ -35,8 +35,16 @@ impl Server {
     /// A cluster that has not been started.
     pub fn initialized(installation: &Arc<Installation>, initdb_options: &[&str]) -> Self {
         let server = Self::without_data(installation);
-        let options = ["--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C.UTF-8", "--no-sync"];
-        succeed(installation.command("initdb").args(options).args(initdb_options).arg(&server.data));
+        let options = [
+            "--username=postgres",
+            "--auth=trust",
+            "--encoding=UTF8",
+            "--locale=C.UTF-8",
+            "--no-sync",
+        ];
+        succeed(
+            installation.command("initdb").args(options).args(initdb_options).arg(&server.data),
+        );
         server.configure(&["listen_addresses = ''", "fsync = off"]);
         server
     }
@@ -44,7 +52,12 @@ impl Server {
     fn without_data(installation: &Arc<Installation>) -> Self {
         let number = next_number();
         let data = installation.home.join(format!("data{number}"));
-        Self { installation: Arc::clone(installation), data, port: 5000 + number as u16, postmaster: None }
+        Self {
+            installation: Arc::clone(installation),
+            data,
+            port: 5000 + number as u16,
+            postmaster: None,
+        }
     }
 
     /// A running streaming standby of this server.
@@ -57,7 +70,8 @@ impl Server {
     }
 
     pub fn configure(&self, settings: &[&str]) {
-        let mut file = File::options().append(true).open(self.data.join("postgresql.conf")).unwrap();
+        let mut file =
+            File::options().append(true).open(self.data.join("postgresql.conf")).unwrap();
         writeln!(file, "{}", settings.join("\n")).unwrap();
     }
 
@@ -68,10 +82,13 @@ impl Server {
             assert!(Instant::now() < deadline, "the server did not start:\n{}", self.log());
             // It refuses to start while processes of a crashed one are still on their way out.
             if self.postmaster.as_mut().is_none_or(|child| child.try_wait().unwrap().is_some()) {
-                let log = File::options().create(true).append(true).open(self.data.with_extension("log"));
+                let log =
+                    File::options().create(true).append(true).open(self.data.with_extension("log"));
                 let mut postgres = self.installation.command("postgres");
                 postgres.arg("-D").arg(&self.data).arg("-k").arg(&self.installation.home);
-                self.postmaster = Some(postgres.arg(format!("-p{}", self.port)).stderr(log.unwrap()).spawn().unwrap());
+                self.postmaster = Some(
+                    postgres.arg(format!("-p{}", self.port)).stderr(log.unwrap()).spawn().unwrap(),
+                );
             }
             std::thread::sleep(Duration::from_millis(50));
         }
@@ -98,7 +115,8 @@ impl Server {
     }
 
     pub fn log(&self) -> String {
-        String::from_utf8_lossy(&fs::read(self.data.with_extension("log")).unwrap_or_default()).into_owned()
+        String::from_utf8_lossy(&fs::read(self.data.with_extension("log")).unwrap_or_default())
+            .into_owned()
     }
 
     /// A client program that connects to this server.
@@ -121,7 +139,8 @@ impl Server {
     /// A new database without the extension, made with these options of `CREATE DATABASE`.
     pub fn stock_database(&self, options: &str) -> Db {
         let name = format!("test{}", next_number());
-        self.connect("postgres").run(&format!("CREATE DATABASE {name} TEMPLATE template0 {options}"));
+        self.connect("postgres")
+            .run(&format!("CREATE DATABASE {name} TEMPLATE template0 {options}"));
         self.connect(&name)
     }
 

@@ -42,21 +42,30 @@ fn the_graph_passes_every_match_at_every_budget() {
         generator.change_letters();
         let operator = generator.pick(&Operator::ALL);
         let piece = if operator.is_regex() { generator.regex() } else { generator.like() };
-        let Ok(pattern) = Pattern::parse(piece.pattern.as_bytes(), operator, &locale) else { continue };
+        let Ok(pattern) = Pattern::parse(piece.pattern.as_bytes(), operator, &locale) else {
+            continue;
+        };
         let pattern = Rc::new(pattern.simplified());
         let graph = Graph::new(&pattern.tree, &locale);
         let mut matcher = Matcher::new(pattern, Rc::clone(&locale));
 
         let budgets = (0..=8).chain([16, 32, 64, 128, MAX_TERMS]);
-        let pruned = budgets.flat_map(|budget| [Lookup::Ranges, Lookup::Keys].map(|lookup| Rc::new(graph.prune(lookup, budget))));
-        let graphs: Vec<_> = pruned.chain((0..5).map(|n| graph.choose(&Arbitrary(seed + n)).packed)).collect();
+        let pruned = budgets.flat_map(|budget| {
+            [Lookup::Ranges, Lookup::Keys].map(|lookup| Rc::new(graph.prune(lookup, budget)))
+        });
+        let graphs: Vec<_> =
+            pruned.chain((0..5).map(|n| graph.choose(&Arbitrary(seed + n)).packed)).collect();
 
         for sample in piece.samples.iter().cycle().take(12) {
             let subject = generator.subject(sample);
             let dropped_by = graphs.iter().find(|packed| !passes(packed, &subject));
             match (matcher.matches(subject.as_bytes()), dropped_by) {
                 (Verdict::Match, Some(packed)) => {
-                    panic!("seed {seed}: {operator:?} {:?} matches {subject:?}, but not {}", piece.pattern, packed.condition())
+                    panic!(
+                        "seed {seed}: {operator:?} {:?} matches {subject:?}, but not {}",
+                        piece.pattern,
+                        packed.condition()
+                    )
                 }
                 (Verdict::Match, None) => matches += 1,
                 (_, dropped_by) => rejections += usize::from(dropped_by.is_some()),

@@ -6,23 +6,27 @@
 //! 1. `nfa` builds an automaton over *colors*, the sets of letters that a position accepts.
 //! 2. `walk` reads it three colors at a time. That gives the trigram [`Graph`], in which a
 //!    matching value has all the keys along some path: `col olo lor`, or `col olo lou our`.
-//! 3. `prune` keeps the labels that are worth reading from an index and makes the other arcs
-//!    free. It finds them as minimum `cut`s.
-//! 4. `pack` merges what is left into the flat [`Packed`] graph that an index scan evaluates.
+//! 3. `choose` keeps the labels that are worth reading from an index and makes the other arcs
+//!    free. It finds them as minimum `cut`s. Without frequencies, `prune` keeps the narrow ones.
+//! 4. `pack` merges what is left into the flat [`Packed`] graph that an index scan evaluates,
+//!    a row at a time or through the `sieve`.
 
+mod choose;
 mod cut;
 mod nfa;
 mod pack;
 mod prune;
 mod render;
+mod sieve;
 mod term;
 mod walk;
 
 use crate::locale::Locale;
 use crate::pattern::Node;
 use crate::trigram::Letter;
+pub use choose::{Choice, Reader, Statistics, Table};
 pub use pack::Packed;
-pub use prune::{Choice, Statistics};
+pub use sieve::{Lists, Postings, Row, Sink};
 pub use term::{Lookup, Term};
 
 /// Letters in a color. A wider position, such as `.`, is a gap that no key spans.

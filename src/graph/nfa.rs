@@ -91,13 +91,19 @@ impl Builder<'_> {
             Some(max @ ..=MAX_COPIES) => {
                 for _ in *min..*max {
                     let once_more = self.node(body, start);
-                    start = self.split(vec![once_more, next]);
+                    // A gap may be empty already.
+                    let is_gap =
+                        matches!(self.nfa.steps[once_more], Step::Gap(after) if after == next);
+                    start = if is_gap { once_more } else { self.split(vec![once_more, next]) };
                 }
             }
             _ => {
                 start = self.push(Step::Accept);
                 let once_more = self.node(body, start);
-                self.nfa.steps[start] = Step::Split(vec![once_more, next]);
+                self.nfa.steps[start] = match self.nfa.steps[once_more] {
+                    Step::Gap(after) if after == start => Step::Gap(next),
+                    _ => Step::Split(vec![once_more, next]),
+                };
             }
         }
         (0..MAX_COPIES.min(*min)).fold(start, |next, _| self.node(body, next))

@@ -79,6 +79,7 @@ pub struct Locale {
     classes: Memo<(Class, Code), bool>,
     variants: Memo<Atom, Vec<Code>>,
     lowercase: Memo<Code, Option<Code>>,
+    lowering_to: Memo<Code, Option<Vec<Code>>>,
     cases: Memo<Code, [Vec<Code>; 2]>,
     ascii_stays_ascii: OnceCell<bool>,
 }
@@ -92,6 +93,7 @@ impl Locale {
             classes: Memo::default(),
             variants: Memo::default(),
             lowercase: Memo::default(),
+            lowering_to: Memo::default(),
             cases: Memo::default(),
             ascii_stays_ascii: OnceCell::new(),
         }
@@ -186,6 +188,19 @@ impl Locale {
                 _ => None,
             }
         })
+    }
+
+    /// The characters that `lower()` turns into `code`. `None` if it can also come of a longer
+    /// mapping or of a context, as a combining accent or a final sigma can.
+    pub fn lowering_to(&self, code: Code) -> Option<Vec<Code>> {
+        let find = || {
+            let mut sources = Vec::new();
+            for candidate in self.case_candidates(code..=code).into_iter().chain([code]) {
+                sources.extend((self.lowercase(candidate)? == code).then_some(candidate));
+            }
+            (!(0x300..0x370).contains(&code)).then_some(sources)
+        };
+        self.lowering_to.get(code, find)
     }
 
     /// What `lower()` and `upper()` make of a character. A `Multibyte` character is returned as

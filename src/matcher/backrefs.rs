@@ -4,11 +4,13 @@
 //! group. Finding no reading proves that there is no match. Finding one proves nothing, for the
 //! server has its own rules on which readings count, so the stock engine has the last word.
 
+use regex_automata::Anchored;
 use regex_automata::nfa::thompson::{NFA, State};
 use regex_automata::util::primitives::StateID;
 
 use super::alphabet::Alphabet;
 use super::hir::{Capture, Lowering};
+use super::lazy::{Lazy, scan_back};
 use crate::locale::Code;
 use crate::pattern::Node;
 
@@ -20,6 +22,8 @@ const MAX_VALUE: usize = 32 * 1024;
 
 pub(super) struct Backtracker {
     nfa: NFA,
+    /// Finds where a reading can start, so that most places are never tried.
+    starts: Lazy,
     /// For each capture that is a back-reference: its group's capture, and if case is ignored.
     sources: Vec<Option<(usize, bool)>>,
     symbols: Vec<u8>,
@@ -50,6 +54,7 @@ impl Backtracker {
         let sources = captures.iter().map(source).collect();
         Some(Self {
             nfa,
+            starts: Lazy::new(Lowering::new(alphabet).reverse(tree.items())?)?,
             sources,
             symbols: Vec::new(),
             slots: vec![None; 2 * captures.len()],
@@ -73,7 +78,10 @@ impl Backtracker {
         let mut steps = STEPS_PER_CHAR * (symbols.len() + 1);
         self.slots.fill(None);
         self.stack.clear();
-        self.stack.extend((0..=symbols.len()).map(|at| Frame::Try(self.nfa.start_anchored(), at)));
+        scan_back(&mut self.starts, symbols, 0..symbols.len(), Anchored::No, |start| {
+            self.stack.push(Frame::Try(self.nfa.start_anchored(), start));
+            true
+        });
 
         while let Some(frame) = self.stack.pop() {
             let (mut state, mut at) = match frame {
@@ -130,6 +138,7 @@ impl Backtracker {
 
     pub fn memory(&self) -> usize {
         self.nfa.memory_usage()
+            + self.starts.memory()
             + self.symbols.capacity()
             + self.stack.capacity() * size_of::<Frame>()
     }

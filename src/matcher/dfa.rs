@@ -1,81 +1,22 @@
-//! regex-automata's lazy DFA, stepped by hand.
-//!
-//! Stepping it ourselves lets characters become symbols on the way, with no copy of the value,
-//! and lets a query be cancelled even when every step has to build a new state.
+//! Searches a value with the lazy DFA, skipping ahead to a prefilter's hits.
 
 use std::rc::Rc;
 
+use regex_automata::Anchored;
 use regex_automata::hybrid::LazyStateID;
-use regex_automata::hybrid::dfa::{self, Cache, DFA};
-use regex_automata::nfa::thompson::NFA;
-use regex_automata::util::start;
-use regex_automata::{Anchored, MatchKind};
 
-use super::alphabet::{Alphabet, SLOW};
+use super::alphabet::Alphabet;
 use super::backrefs::Backtracker;
 use super::hir::Lowering;
+use super::lazy::{CHECK_EVERY, Lazy};
 use super::prefilter::Prefilter;
 use super::{MAX_SIZE, Verdict};
 use crate::interrupt;
 use crate::locale::Locale;
 use crate::pattern::{Node, Pattern};
 
-/// Bytes of states that a DFA keeps, besides a share that grows with its NFA. When they are used
-/// up it starts afresh, which is slow but never fails.
-const CACHE_MEMORY: usize = 2 << 20;
-
-/// Bytes between two checks for a cancelled query, when no new state is built.
-pub(super) const CHECK_EVERY: usize = 1 << 18;
-
 /// Bytes that the DFA reads past a prefilter's hit before it looks for a chance to skip again.
 const STRIDE: usize = 48;
-
-/// A lazy DFA over symbols, with its states so far.
-pub(super) struct Lazy {
-    dfa: DFA,
-    cache: Cache,
-}
-
-impl Lazy {
-    pub fn new(nfa: NFA) -> Option<Self> {
-        let capacity = CACHE_MEMORY + (16 * nfa.memory_usage()).min(4 * CACHE_MEMORY);
-        let config = dfa::Config::new()
-            .match_kind(MatchKind::All)
-            .cache_capacity(capacity)
-            .skip_cache_capacity_check(true);
-        let dfa = dfa::Builder::new().configure(config).build_from_nfa(nfa).ok()?;
-        Some(Self { cache: dfa.create_cache(), dfa })
-    }
-
-    /// The state in which to read on from the symbol `behind`, or from the edge of the text.
-    #[inline]
-    pub fn start(&mut self, behind: Option<u8>, anchored: Anchored) -> LazyStateID {
-        let config = start::Config::new().look_behind(behind).anchored(anchored);
-        self.dfa.start_state(&mut self.cache, &config).expect("the DFA has no reason to give up")
-    }
-
-    /// The state after a symbol, or after the edge of the text. It is a match state if a match
-    /// ended just before.
-    #[inline]
-    pub fn step(&mut self, state: LazyStateID, symbol: Option<u8>) -> LazyStateID {
-        if let Some(symbol) = symbol.filter(|_| !state.is_tagged()) {
-            let next = self.dfa.next_state_untagged(&self.cache, state, symbol);
-            if !next.is_unknown() {
-                return next;
-            }
-            interrupt::check();
-        }
-        match symbol {
-            Some(symbol) => self.dfa.next_state(&mut self.cache, state, symbol),
-            None => self.dfa.next_eoi_state(&mut self.cache, state),
-        }
-        .expect("the DFA has no reason to give up")
-    }
-
-    pub fn memory(&self) -> usize {
-        size_of::<Self>() + self.dfa.get_nfa().memory_usage() + 2 * self.cache.memory_usage()
-    }
-}
 
 /// The DFA that finds whether a pattern matches anywhere.
 pub(super) struct Dfa {
@@ -164,7 +105,7 @@ impl Dfa {
 
     fn is_idle(&mut self, state: LazyStateID, text: &[u8], at: usize) -> Result<bool, Verdict> {
         // Building a start state could clear the cache, and `state` with it.
-        if self.lazy.cache.memory_usage() > CACHE_MEMORY / 2 || !text[at - 1].is_ascii() {
+        if self.lazy.is_crowded() || !text[at - 1].is_ascii() {
             return Ok(false);
         }
         Ok(state == self.start(text, at)?)
@@ -196,19 +137,9 @@ impl Dfa {
             interrupt::check();
         }
         while here < end {
-            if !state.is_tagged() {
-                for &byte in &text[here..end] {
-                    let symbol = self.alphabet.bytes[usize::from(byte)];
-                    let next = self.lazy.dfa.next_state_untagged(&self.lazy.cache, state, symbol);
-                    if symbol == SLOW || next.is_tagged() {
-                        break;
-                    }
-                    state = next;
-                    here += 1;
-                }
-                if here == end {
-                    break;
-                }
+            here += self.lazy.skim(&mut state, &text[here..end], &self.alphabet.bytes);
+            if here == end {
+                break;
             }
             let (symbol, len) = self.alphabet.read(&text[here..]).ok_or(Verdict::Unknown)?;
             here += len;

@@ -13,6 +13,7 @@ mod backrefs;
 mod dfa;
 pub mod grep;
 mod hir;
+mod lazy;
 pub mod pglz;
 mod prefilter;
 pub mod submatch;

@@ -5,9 +5,9 @@
 
 use memchr::memmem;
 
-use super::dfa::CHECK_EVERY;
+use super::lazy::CHECK_EVERY;
 use crate::interrupt;
-use crate::locale::{Encoding, Locale};
+use crate::locale::{Code, Encoding, Locale};
 use crate::pattern::{CharSet, Node, Pattern};
 
 /// Bytes of a run of classes. It bounds how often the search can read one byte.
@@ -49,7 +49,12 @@ struct Run {
 impl Prefilter {
     /// A prefilter for all values, or with `ascii` for those that are all ASCII.
     pub fn new(pattern: &Pattern, locale: &Locale, ascii: bool) -> Option<Self> {
-        if !ascii && (pattern.lowercase || matches!(locale.encoding, Encoding::Multibyte(_))) {
+        if !ascii
+            && matches!(
+                (locale.encoding, pattern.lowercase),
+                (Encoding::Multibyte(_), _) | (Encoding::SingleByte(_), true)
+            )
+        {
             return None;
         }
         let speller = Speller::new(pattern, locale, ascii)?;
@@ -220,8 +225,16 @@ impl<'a> Speller<'a> {
         if self.ascii_only {
             return Some(vec![ascii]);
         }
-        let others =
-            set.beyond_ascii(64)?.into_iter().filter_map(|code| self.locale.encoding.encode(code));
+        let mut others = set.beyond_ascii(64)?;
+        if self.lowercase.is_some() {
+            let lowered = set.ascii(self.locale).map(Code::from).chain(others);
+            others = lowered
+                .map(|code| self.locale.lowering_to(code))
+                .collect::<Option<Vec<_>>>()?
+                .concat();
+            others.retain(|&code| code >= 128);
+        }
+        let others = others.into_iter().filter_map(|code| self.locale.encoding.encode(code));
         let members: Vec<Vec<u8>> =
             ascii.into_iter().map(|byte| vec![byte]).chain(others).collect();
         let len = members.first()?.len();

@@ -120,6 +120,14 @@ impl Pattern {
         Self { tree: simplify::simplify(self.tree), ..self }
     }
 
+    /// Whether the pattern is anchored at both ends, with no repetition in between.
+    pub fn spans_the_value(&self) -> bool {
+        matches!(
+            self.tree.items(),
+            [Node::Anchor(Anchor::TextStart), .., Node::Anchor(Anchor::TextEnd)]
+        ) && self.tree.length().1.is_some()
+    }
+
     /// Whether this regex is too plain for the stock compiler to reject it as too complex.
     /// Any other has to be shown to that compiler, for its error is part of the answer.
     pub fn is_plainly_valid(&self) -> bool {

@@ -1,4 +1,4 @@
-//! Points a starting plan's pattern operators at the DFA, and tells GIN scans their index.
+//! Points a starting plan's pattern operators at the DFA, and takes over its GIN scans.
 //!
 //! PostgreSQL rechecks with the operator's own function, so an operator class alone never
 //! reaches the DFA. Once the executor has set a plan up, its filters are compiled again from a
@@ -52,7 +52,7 @@ unsafe extern "C-unwind" fn prepare(node: *mut PlanState, _context: *mut c_void)
         let plan = (*node).plan;
         match (*node).type_ {
             NodeTag::T_BitmapIndexScanState => {
-                gin::introduce((*node.cast::<pg_sys::BitmapIndexScanState>()).biss_ScanDesc)
+                gin::take_over((*node.cast::<pg_sys::BitmapIndexScanState>()).biss_RelationDesc)
             }
             NodeTag::T_BitmapHeapScanState => {
                 let recheck = &raw mut (*node.cast::<pg_sys::BitmapHeapScanState>()).bitmapqualorig;

@@ -57,7 +57,8 @@ tagged!(
     OpExpr = T_OpExpr,
     Param = T_Param,
     RelabelType = T_RelabelType,
-    ScalarArrayOpExpr = T_ScalarArrayOpExpr
+    ScalarArrayOpExpr = T_ScalarArrayOpExpr,
+    Var = T_Var
 );
 
 /// An expression, a list of them, or nothing.

@@ -3,13 +3,19 @@
 use pgrx::PgRelation;
 use pgrx::pg_sys::{self, Oid};
 
+use crate::graph::Table;
+
 /// Nanoseconds for each byte of a value in its row, and for each byte stored out of line, which
 /// has to be fetched and decompresses to about three.
 const INLINE_BYTE: f64 = 0.5;
 const TOASTED_BYTE: f64 = 4.0;
 
-/// Nanoseconds to get a candidate's row from a bitmap. Most are alone on their page.
-pub const FETCH: f64 = 400.0;
+/// Nanoseconds for a bitmap scan to visit a cached page, and to get one row from it.
+const PAGE: f64 = 1200.0;
+const FETCH: f64 = 200.0;
+
+/// Long values have more keys, so the false candidates are longer than the average value.
+const SIZE_BIAS: f64 = 3.0;
 
 /// Nanoseconds to call the matcher.
 const CALL: f64 = 15.0;
@@ -31,6 +37,18 @@ pub fn blocks(relation: &PgRelation) -> u32 {
     // SAFETY: the relation is open.
     unsafe {
         pg_sys::RelationGetNumberOfBlocksInFork(relation.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM)
+    }
+}
+
+/// The table behind an index's column, which has `rows` entries.
+pub fn describe(index: &PgRelation, column: usize, rows: f64) -> Table {
+    // SAFETY: an open index has its `pg_index` row.
+    let pages = blocks(&open(unsafe { (*index.rd_index).indrelid })).into();
+    Table {
+        rows,
+        pages,
+        page_cost: PAGE,
+        row_cost: FETCH + SIZE_BIAS * match_cost(index, column, rows),
     }
 }
 

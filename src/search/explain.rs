@@ -58,7 +58,7 @@ impl Search {
         choice: &'a Choice,
         statistics: &impl Statistics,
     ) -> Explanation<'a> {
-        let rows = statistics.rows().max(1.0);
+        let rows = choice.table.rows.max(1.0);
         let frequency = |key| {
             let postings = statistics.postings(key).min(rows);
             KeyFrequency {
@@ -69,7 +69,7 @@ impl Search {
         };
         let estimates = Estimates {
             keys: choice.packed.terms.iter().map(frequency).collect(),
-            rows: statistics.rows() as u64,
+            rows: choice.table.rows as u64,
             candidates: choice.candidates.ceil() as u64,
         };
         Explanation { estimates: Some(estimates), ..self.explain(&choice.packed) }

@@ -6,7 +6,7 @@ mod explain;
 use std::cell::{OnceCell, RefCell, RefMut};
 use std::rc::Rc;
 
-use crate::graph::{Choice, Graph, Lookup, MAX_TERMS, Packed, Statistics};
+use crate::graph::{Choice, Graph, Lookup, MAX_TERMS, Packed, Reader, Statistics};
 use crate::locale::Locale;
 use crate::matcher::submatch::Submatcher;
 use crate::matcher::{Matcher, Verdict};
@@ -20,6 +20,8 @@ pub struct Search {
     analysis: Result<Analysis, Declined>,
 }
 
+type Stamped = (u64, Rc<Choice>);
+
 struct Analysis {
     locale: Rc<Locale>,
     /// The pattern as written, if it has to be for its groups.
@@ -30,8 +32,8 @@ struct Analysis {
     submatcher: OnceCell<Option<RefCell<Submatcher>>>,
     graph: OnceCell<Graph>,
     pruned: [OnceCell<Rc<Packed>>; 2],
-    /// The latest choice for an index, with that index's stamp.
-    choice: RefCell<Option<(u64, Rc<Choice>)>>,
+    /// For each reader, the latest choice for an index.
+    choices: [RefCell<Option<Stamped>>; 2],
 }
 
 impl Search {
@@ -50,7 +52,7 @@ impl Search {
                 submatcher: OnceCell::new(),
                 graph: OnceCell::new(),
                 pruned: Default::default(),
-                choice: RefCell::new(None),
+                choices: Default::default(),
             }
         });
         Self { analysis }
@@ -95,17 +97,21 @@ impl Search {
 
     /// The condition on keys for one GIN index. It is chosen anew when `stamp` changes, which
     /// should stand for the index and its state.
-    pub fn choice<S: Statistics>(&self, stamp: u64, statistics: impl FnOnce() -> S) -> Rc<Choice> {
+    pub fn choice<S: Statistics>(
+        &self,
+        reader: Reader,
+        stamp: u64,
+        statistics: impl FnOnce() -> S,
+    ) -> Rc<Choice> {
         let Some(analysis) = self.analysis() else {
-            return Rc::new(Choice::everything(&statistics()));
+            return Rc::new(Choice::everything(statistics().table()));
         };
-        if let Some((_, choice)) =
-            analysis.choice.borrow().as_ref().filter(|known| known.0 == stamp)
-        {
+        let latest = &analysis.choices[reader as usize];
+        if let Some((_, choice)) = latest.borrow().as_ref().filter(|known| known.0 == stamp) {
             return Rc::clone(choice);
         }
-        let choice = Rc::new(analysis.graph().choose(&statistics()));
-        analysis.choice.replace(Some((stamp, Rc::clone(&choice))));
+        let choice = Rc::new(analysis.graph().choose(&statistics(), reader));
+        latest.replace(Some((stamp, Rc::clone(&choice))));
         choice
     }
 
@@ -129,7 +135,11 @@ impl Search {
                 .iter()
                 .filter_map(|pruned| Some(pruned.get()?.memory()))
                 .sum::<usize>()
-            + analysis.choice.borrow().as_ref().map_or(0, |(_, choice)| choice.packed.memory())
+            + analysis
+                .choices
+                .iter()
+                .filter_map(|latest| Some(latest.borrow().as_ref()?.1.memory()))
+                .sum::<usize>()
     }
 }
 

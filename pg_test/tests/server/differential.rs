@@ -19,7 +19,11 @@ fn setting(name: &str, default: usize) -> usize {
 
 /// Spreads rounds of patterns over the locales until they make `pairs` with their subjects.
 /// `check` says whether a pattern found rows, or `None` if it raised an error.
-fn run(pairs: usize, make: fn(&mut Generator, usize) -> Piece, check: fn(&mut Twins, &mut Generator, &[Piece], usize) -> Option<bool>) {
+fn run(
+    pairs: usize,
+    make: fn(&mut Generator, usize) -> Piece,
+    check: fn(&mut Twins, &mut Generator, &[Piece], usize) -> Option<bool>,
+) {
     let (locales, seed) = (Locale::all(), setting("SEED", 1));
     let rounds = pairs.div_ceil(locales.len() * PATTERNS_A_ROUND * SUBJECTS_A_ROUND);
     let mut outcomes = Vec::new();
@@ -30,18 +34,25 @@ fn run(pairs: usize, make: fn(&mut Generator, usize) -> Piece, check: fn(&mut Tw
         for round in 0..rounds {
             generator.change_letters();
             let long = round % 4 == 1;
-let mut piece = |at| repeat_with(|| make(&mut generator, at)).find(|piece| !(long && may_backtrack(piece)));
-let pieces: Vec<Piece> = (0..PATTERNS_A_ROUND).filter_map(&mut piece).collect();
+            let mut piece = |at| {
+                repeat_with(|| make(&mut generator, at))
+                    .find(|piece| !(long && may_backtrack(piece)))
+            };
+            let pieces: Vec<Piece> = (0..PATTERNS_A_ROUND).filter_map(&mut piece).collect();
             twins.load(subjects(&mut generator, &pieces, long));
             if round % 32 == 0 {
                 twins.load_lossy();
             }
-            outcomes.extend((0..pieces.len()).map(|at| check(&mut twins, &mut generator, &pieces, at)));
+            outcomes
+                .extend((0..pieces.len()).map(|at| check(&mut twins, &mut generator, &pieces, at)));
         }
     }
     let count = |outcome| outcomes.iter().filter(|&&other| other == outcome).count();
     let (all, found, errors) = (outcomes.len(), count(Some(true)), count(None));
-    println!("{} pairs agree: of {all} patterns, {found} found rows and {errors} raised errors", all * SUBJECTS_A_ROUND);
+    println!(
+        "{} pairs agree: of {all} patterns, {found} found rows and {errors} raised errors",
+        all * SUBJECTS_A_ROUND
+    );
     assert!(found > all / 3 && errors > all / 100, "the generator has gone stale");
 }
 
@@ -59,18 +70,22 @@ fn subjects(generator: &mut Generator, pieces: &[Piece], long: bool) -> Vec<Stri
 
 /// On a long subject, such a pattern could take the stock engine hours.
 fn may_backtrack(piece: &Piece) -> bool {
-    let is_sign = |signs: &[u8]| matches!(signs, [b'\\', b'1'..=b'9', _] | [b'(', b'?', b'<' | b'=' | b'!']);
+    let is_sign =
+        |signs: &[u8]| matches!(signs, [b'\\', b'1'..=b'9', _] | [b'(', b'?', b'<' | b'=' | b'!']);
     format!("{} ", piece.pattern).as_bytes().windows(3).any(is_sign)
 }
 
 fn flags(generator: &mut Generator) -> &'static str {
-    generator.pick(&["", "", "", "", "", "i", "i", "n", "in", "p", "w", "x", "ic", "q", "b", "e", "z"])
+    generator
+        .pick(&["", "", "", "", "", "i", "i", "n", "in", "p", "w", "x", "ic", "q", "b", "e", "z"])
 }
 
 #[test]
 fn operators_give_the_stock_rows_and_errors() {
     // Every third pattern is for LIKE, so a list takes every third too.
-    let make = |generator: &mut Generator, at: usize| if at % 3 == 0 { generator.like() } else { generator.regex() };
+    let make = |generator: &mut Generator, at: usize| {
+        if at % 3 == 0 { generator.like() } else { generator.regex() }
+    };
     run(setting("PAIRS", 400_000), make, |twins, generator, pieces, at| {
         let is_like = at % 3 == 0;
         let operator = generator.pick(if is_like { &["~~", "~~*"] } else { &["~", "~*"] });
@@ -96,31 +111,47 @@ fn operators_give_the_stock_rows_and_errors() {
 
 #[test]
 fn functions_give_the_stock_lines_groups_and_offsets() {
-    run(setting("PAIRS", 400_000) / 4 , |generator, _| generator.regex(), |twins, generator, pieces, at| {
-        let (pattern, flags) = (literal(&pieces[at].pattern), flags(generator));
-        
-        // In SQL_ASCII a match can end inside what the client takes for a character.
-        let bytes = |text: &str| format!("convert_to({text}::text, getdatabaseencoding())");
-        // Asking the stock server for each offset takes cubic time.
-let short = |table| format!("(SELECT * FROM {table} WHERE octet_length(body) < 60 OFFSET 0) subject");
-let (stock, ours) = (short("subjects"), short("by_gin"));
+    run(
+        setting("PAIRS", 400_000) / 4,
+        |generator, _| generator.regex(),
+        |twins, generator, pieces, at| {
+            let (pattern, flags) = (literal(&pieces[at].pattern), flags(generator));
 
-        let offset = |end, group| format!("nullif(regexp_instr(body, {pattern}, 1, n::int, {end}, '{flags}', {group}), 0)");
-        let offsets = |end| format!("ARRAY(SELECT {} FROM generate_subscripts(groups, 1) g)", offset(end, "g"));
-        let columns = [offset(0, "0"), offset(1, "0"), offsets(0), offsets(1), bytes("groups")].join(", ");
-        let matches = twins.ask_stock(&format!(
+            // In SQL_ASCII a match can end inside what the client takes for a character.
+            let bytes = |text: &str| format!("convert_to({text}::text, getdatabaseencoding())");
+            // Asking the stock server for each offset takes cubic time.
+            let short = |table| {
+                format!("(SELECT * FROM {table} WHERE octet_length(body) < 60 OFFSET 0) subject")
+            };
+            let (stock, ours) = (short("subjects"), short("by_gin"));
+
+            let offset = |end, group| {
+                format!(
+                    "nullif(regexp_instr(body, {pattern}, 1, n::int, {end}, '{flags}', {group}), 0)"
+                )
+            };
+            let offsets = |end| {
+                format!("ARRAY(SELECT {} FROM generate_subscripts(groups, 1) g)", offset(end, "g"))
+            };
+            let columns = [offset(0, "0"), offset(1, "0"), offsets(0), offsets(1), bytes("groups")]
+                .join(", ");
+            let matches = twins.ask_stock(&format!(
             "SELECT id, n, {columns} FROM {stock}, regexp_matches(body, {pattern}, 'g{flags}') WITH ORDINALITY m (groups, n)"
         ));
-        let columns = format!("match_start, match_end, group_starts, group_ends, {}", bytes("groups"));
-        let query = format!("SELECT id, ordinality, {columns} FROM {ours}, regram_matches(body, {pattern}, '{flags}') WITH ORDINALITY");
-        twins.expect(&query, &matches);
+            let columns =
+                format!("match_start, match_end, group_starts, group_ends, {}", bytes("groups"));
+            let query = format!(
+                "SELECT id, ordinality, {columns} FROM {ours}, regram_matches(body, {pattern}, '{flags}') WITH ORDINALITY"
+            );
+            twins.expect(&query, &matches);
 
-        let line = bytes("line");
-        let lines = twins.ask_stock(&format!(
+            let line = bytes("line");
+            let lines = twins.ask_stock(&format!(
             "SELECT id, n, {line} FROM subjects, string_to_table(body COLLATE \"default\", E'\\n') WITH ORDINALITY l (line, n)
              WHERE regexp_like(line || left(body, 0), {pattern}, '{flags}')"
         ));
-        twins.expect(&format!("SELECT id, line_number, {line} FROM by_gin, regram_grep(body, {pattern}, '{flags}')"), &lines);
-        Some(!matches.ok()?.is_empty())
-    });
+            twins.expect(&format!("SELECT id, line_number, {line} FROM by_gin, regram_grep(body, {pattern}, '{flags}')"), &lines);
+            Some(!matches.ok()?.is_empty())
+        },
+    );
 }

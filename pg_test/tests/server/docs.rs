@@ -17,7 +17,10 @@ pub fn examples(page: &str) -> Vec<Example> {
     let text = fs::read_to_string(repository().join(page)).unwrap();
     let example = |block: &str| {
         let (sql, rest) = block.split_once("```\n").unwrap();
-        let output = rest.trim_start().strip_prefix("```text\n").map(|rest| rest.split("```").next().unwrap().to_owned());
+        let output = rest
+            .trim_start()
+            .strip_prefix("```text\n")
+            .map(|rest| rest.split("```").next().unwrap().to_owned());
         Example { sql: sql.to_owned(), output }
     };
     text.split("```sql\n").skip(1).map(example).collect()
@@ -31,12 +34,31 @@ pub fn run_page(server: &Server, page: &str, set_up: &str) {
     assert!(!examples.is_empty(), "{page}");
     db.run(set_up);
     let script = server.installation.home.join(format!("{}.sql", db.name()));
-    fs::write(&script, examples.iter().map(|example| format!("{}\\echo {SEPARATOR}\n", example.sql)).collect::<String>()).unwrap();
+    fs::write(
+        &script,
+        examples
+            .iter()
+            .map(|example| format!("{}\\echo {SEPARATOR}\n", example.sql))
+            .collect::<String>(),
+    )
+    .unwrap();
     let mut psql = server.client("psql");
-    psql.env("PGCLIENTENCODING", "UTF8").args(["-Xq", "-vON_ERROR_STOP=1", "-Pfooter=off", db.name(), "-f"]);
+    psql.env("PGCLIENTENCODING", "UTF8").args([
+        "-Xq",
+        "-vON_ERROR_STOP=1",
+        "-Pfooter=off",
+        db.name(),
+        "-f",
+    ]);
     let printed = succeed(psql.arg(script));
 
-    let trimmed = |text: &str| text.lines().map(str::trim_end).filter(|line| !line.is_empty()).collect::<Vec<_>>().join("\n");
+    let trimmed = |text: &str| {
+        text.lines()
+            .map(str::trim_end)
+            .filter(|line| !line.is_empty())
+            .collect::<Vec<_>>()
+            .join("\n")
+    };
     for (example, printed) in examples.iter().zip(printed.split(SEPARATOR)) {
         let expected = example.output.as_deref().unwrap_or(printed);
         assert!(trimmed(printed) == trimmed(expected), "{page}:\n{}printed:{printed}", example.sql);
@@ -65,10 +87,16 @@ fn the_recipes_by_symptom() {
 #[test]
 fn every_function_has_a_comment_and_each_for_people_an_example() {
     let mut db = SERVER.database("");
-    let sql: String = examples("docs/reference.md").into_iter().map(|example| example.sql).collect();
-    for function in db.rows("SELECT proname, obj_description(oid) FROM pg_proc WHERE proname LIKE 'regram%'") {
+    let sql: String =
+        examples("docs/reference.md").into_iter().map(|example| example.sql).collect();
+    for function in
+        db.rows("SELECT proname, obj_description(oid) FROM pg_proc WHERE proname LIKE 'regram%'")
+    {
         let (name, comment) = function.split_once('|').unwrap();
-        assert!(comment.starts_with("internal") || (comment != "NULL" && sql.contains(name)), "{function}");
+        assert!(
+            comment.starts_with("internal") || (comment != "NULL" && sql.contains(name)),
+            "{function}"
+        );
     }
 }
 

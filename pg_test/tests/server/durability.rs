@@ -5,7 +5,10 @@ use std::thread;
 
 use pg_test::{Db, Server};
 
-use crate::support::{INSTALLATION, METHODS, SERVER, assert_index_is_whole, assert_served_by, create_logs, log_lines, wait_until};
+use crate::support::{
+    INSTALLATION, METHODS, SERVER, assert_index_is_whole, assert_served_by, create_logs, log_lines,
+    wait_until,
+};
 
 /// Inserts, updates and deletes until it is told to stop or the server is gone.
 fn write(mut db: Db, table: &str, writer: i64, stop: &AtomicBool) {
@@ -41,7 +44,11 @@ fn kill_9_during_inserts_and_a_build() {
         let (writer, mut builder, never) = (db.another(), db.another(), AtomicBool::new(false));
         thread::scope(|scope| {
             scope.spawn(|| write(writer, "logs", 1, &never));
-            scope.spawn(|| builder.try_rows(&format!("CREATE INDEX ON building {index} WHERE stall(id)")).unwrap_err());
+            scope.spawn(|| {
+                builder
+                    .try_rows(&format!("CREATE INDEX ON building {index} WHERE stall(id)"))
+                    .unwrap_err()
+            });
             wait_until(&mut db, "count(*) > 6000 FROM logs");
             wait_until(&mut db, "count(*) = 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep'");
             server.crash();
@@ -51,8 +58,13 @@ fn kill_9_during_inserts_and_a_build() {
         assert!(server.log().contains("redo done"));
         let mut db = db.another();
         assert!(db.holds("count(*) > 6000 AND NOT EXISTS (TABLE unlogged) FROM logs"));
-        db.run(&format!("CREATE INDEX ON building {index}; INSERT INTO unlogged {}", log_lines(1, 2000)));
-        ["logs", "building", "unlogged"].iter().for_each(|table| assert_index_is_whole(&mut db, table));
+        db.run(&format!(
+            "CREATE INDEX ON building {index}; INSERT INTO unlogged {}",
+            log_lines(1, 2000)
+        ));
+        ["logs", "building", "unlogged"]
+            .iter()
+            .for_each(|table| assert_index_is_whole(&mut db, table));
     }
 }
 
@@ -63,16 +75,25 @@ fn a_streaming_standby() {
     for method in METHODS {
         let mut db = primary.database("");
         create_logs(&mut db, method, 10_000);
-        db.run(&format!("DELETE FROM logs WHERE id % 7 = 0; INSERT INTO logs {}", log_lines(10_001, 12_000)));
+        db.run(&format!(
+            "DELETE FROM logs WHERE id % 7 = 0; INSERT INTO logs {}",
+            log_lines(10_001, 12_000)
+        ));
         db.run("VACUUM logs");
         db.run(&format!("INSERT INTO logs {}", log_lines(12_001, 12_500)));
         let written = db.text("SELECT pg_current_wal_lsn()");
-        wait_until(&mut standby.connect("postgres"), &format!("pg_last_wal_replay_lsn() >= '{written}'"));
+        wait_until(
+            &mut standby.connect("postgres"),
+            &format!("pg_last_wal_replay_lsn() >= '{written}'"),
+        );
 
         let mut replica = standby.connect(db.name());
         assert_served_by(&mut replica, "logs_regram", "SELECT id FROM logs WHERE body ~ '/123 u'");
         assert_index_is_whole(&mut replica, "logs");
-        for query in ["SELECT count(*) FROM logs", "SELECT regram_explain('logs_regram', '/123 user=', '~')->'query'"] {
+        for query in [
+            "SELECT count(*) FROM logs",
+            "SELECT regram_explain('logs_regram', '/123 user=', '~')->'query'",
+        ] {
             assert_eq!(replica.text(query), db.text(query));
         }
     }
@@ -91,7 +112,9 @@ fn writers_beside_vacuum_and_concurrent_builds() {
             }
             for maintenance in [
                 "VACUUM logs",
-                &format!("CREATE INDEX CONCURRENTLY ON logs USING {method} (body {method}_regram_ops)"),
+                &format!(
+                    "CREATE INDEX CONCURRENTLY ON logs USING {method} (body {method}_regram_ops)"
+                ),
                 "DROP INDEX CONCURRENTLY logs_regram",
                 "VACUUM logs",
             ] {

@@ -60,8 +60,12 @@ fn hard_cases_have_the_stock_answers_in_every_utf8_locale() {
     for locale in Locale::all().into_iter().filter(|locale| !locale.database.contains("ENCODING")) {
         let mut twins = Twins::new(locale);
         twins.load(CASES.iter().map(|case| case.0.to_owned()).collect());
-        let found = CASES.iter().filter(|case| twins.agree_on(case.1).is_ok_and(|rows| !rows.is_empty()));
-        assert!(found.count() > 20 || locale.collation.contains("deterministic = false"), "{locale:?}");
+        let found =
+            CASES.iter().filter(|case| twins.agree_on(case.1).is_ok_and(|rows| !rows.is_empty()));
+        assert!(
+            found.count() > 20 || locale.collation.contains("deterministic = false"),
+            "{locale:?}"
+        );
     }
 }
 
@@ -79,7 +83,11 @@ fn groups_follow_the_servers_rules() {
     ] {
         let arguments = format!("{}, {}", literal(body), literal(pattern));
         let expected = db.rows(&format!("SELECT regexp_matches({arguments}, 'g')"));
-        assert_eq!(db.rows(&format!("SELECT groups FROM regram_matches({arguments})")), expected, "{pattern}");
+        assert_eq!(
+            db.rows(&format!("SELECT groups FROM regram_matches({arguments})")),
+            expected,
+            "{pattern}"
+        );
     }
 }
 
@@ -102,14 +110,29 @@ fn no_collation_cases_a_character_out_of_its_keys() {
 #[test]
 fn compressed_values_match_wherever_the_match_is() {
     let mut twins = Twins::new(Locale::DEFAULT);
-    let methods = twins.ours.rows("SELECT unnest(enumvals) FROM pg_settings WHERE name = 'default_toast_compression'");
-    let text: Vec<char> = (0..9000).map(|n| format!("{n} é ")).collect::<String>().chars().collect();
-    let with_needle = |at| [&text[..at], &['N', 'é', 'e', 'd'], &text[at..]].concat().into_iter().collect();
+    let methods = twins
+        .ours
+        .rows("SELECT unnest(enumvals) FROM pg_settings WHERE name = 'default_toast_compression'");
+    let text: Vec<char> =
+        (0..9000).map(|n| format!("{n} é ")).collect::<String>().chars().collect();
+    let with_needle =
+        |at| [&text[..at], &['N', 'é', 'e', 'd'], &text[at..]].concat().into_iter().collect();
     for method in methods {
         twins.ours.run(&format!("SET default_toast_compression = {method}"));
         twins.load([0, 860, 866, 870, 3550, 14_000, text.len()].map(with_needle).to_vec());
-        assert_eq!(twins.ours.text("SELECT pg_column_compression(body) FROM by_gin WHERE id = 0"), method);
-        for condition in ["LIKE '%Néed%'", "ILIKE '%nÉED%'", "~ 'Néed$'", "~ '^Néed'", r"~ '\yNéed\y'", "~ 'é $'", "!~ 'd.*8999'"] {
+        assert_eq!(
+            twins.ours.text("SELECT pg_column_compression(body) FROM by_gin WHERE id = 0"),
+            method
+        );
+        for condition in [
+            "LIKE '%Néed%'",
+            "ILIKE '%nÉED%'",
+            "~ 'Néed$'",
+            "~ '^Néed'",
+            r"~ '\yNéed\y'",
+            "~ 'é $'",
+            "!~ 'd.*8999'",
+        ] {
             twins.agree_on(&format!("body {condition}")).unwrap();
         }
     }

@@ -21,10 +21,21 @@ fn try_out(install: impl FnOnce(&Installation)) {
 #[test]
 fn from_the_packages() {
     let made = make(repository(), &Installation::default_pg_config(), ["package"]);
-    let package = |ending: &str| repository().join(made.split([' ', '\'', '\n']).find(|word| word.ends_with(ending)).unwrap());
-    try_out(|to| drop(succeed(Command::new("tar").arg("-xf").arg(package(".tar.gz")).arg("-C").arg(&to.root))));
+    let package = |ending: &str| {
+        repository()
+            .join(made.split([' ', '\'', '\n']).find(|word| word.ends_with(ending)).unwrap())
+    };
+    try_out(|to| {
+        drop(succeed(
+            Command::new("tar").arg("-xf").arg(package(".tar.gz")).arg("-C").arg(&to.root),
+        ))
+    });
     if Path::new("/etc/debian_version").exists() {
-        try_out(|to| drop(succeed(Command::new("dpkg-deb").arg("--extract").arg(package(".deb")).arg(&to.root))));
+        try_out(|to| {
+            drop(succeed(
+                Command::new("dpkg-deb").arg("--extract").arg(package(".deb")).arg(&to.root),
+            ))
+        });
     }
 }
 
@@ -33,7 +44,12 @@ fn from_the_packages() {
 fn from_a_fresh_clone() {
     try_out(|to| {
         let clone = to.home.join("clone");
-        succeed(Command::new("git").arg("clone").arg(format!("file://{}", repository().display())).arg(&clone));
+        succeed(
+            Command::new("git")
+                .arg("clone")
+                .arg(format!("file://{}", repository().display()))
+                .arg(&clone),
+        );
         make(&clone, &to.pg_config, ["install", &format!("DESTDIR={}", to.root.display())]);
     });
 }
@@ -42,5 +58,9 @@ fn from_a_fresh_clone() {
 fn installcheck_passes() {
     let (host, port) = (SERVER.installation.home.display(), SERVER.port);
     let server = [format!("PGHOST={host}"), format!("PGPORT={port}"), "PGUSER=postgres".to_owned()];
-    make(repository(), &SERVER.installation.pg_config, server.into_iter().chain(["installcheck".to_owned()]));
+    make(
+        repository(),
+        &SERVER.installation.pg_config,
+        server.into_iter().chain(["installcheck".to_owned()]),
+    );
 }

@@ -25,7 +25,9 @@ fn prepared_plans_survive_changes_to_the_extension() {
         ("CREATE INDEX ON logs USING gist (body gist_regram_ops)", Some("public")),
     ] {
         admin.run(change);
-        let count = schema.map_or("SELECT 0".to_owned(), |schema| format!("SELECT dfa_values FROM {schema}.regram_stats()"));
+        let count = schema.map_or("SELECT 0".to_owned(), |schema| {
+            format!("SELECT dfa_values FROM {schema}.regram_stats()")
+        });
         let before = db.number(&count);
         assert_eq!(db.answer("EXECUTE plain('/123 u')"), expected, "{change}");
         assert_eq!(db.answer("EXECUTE flagged('/123 u')"), expected, "{change}");
@@ -38,9 +40,15 @@ fn preloaded_beside_other_hooks_in_either_order() {
     if !SERVER.stock_database("").with_contrib(&[]) {
         return;
     }
-    for libraries in ["pg_regram, pg_stat_statements, auto_explain", "auto_explain, pg_stat_statements, pg_regram"] {
+    for libraries in [
+        "pg_regram, pg_stat_statements, auto_explain",
+        "auto_explain, pg_stat_statements, pg_regram",
+    ] {
         let preload = format!("shared_preload_libraries = '{libraries}'");
-        let server = Server::new(&INSTALLATION, &[&preload, "auto_explain.log_min_duration = 0", "auto_explain.log_analyze = on"]);
+        let server = Server::new(
+            &INSTALLATION,
+            &[&preload, "auto_explain.log_min_duration = 0", "auto_explain.log_analyze = on"],
+        );
         let mut db = server.database("");
         db.run("CREATE EXTENSION pg_stat_statements");
         create_logs(&mut db, "gin", 10_000);
@@ -52,7 +60,10 @@ fn preloaded_beside_other_hooks_in_either_order() {
 
 #[test]
 fn preloaded_in_a_database_without_the_extension() {
-    let server = Server::new(&INSTALLATION, &["shared_preload_libraries = pg_regram", "regram.accelerate = 'all'"]);
+    let server = Server::new(
+        &INSTALLATION,
+        &["shared_preload_libraries = pg_regram", "regram.accelerate = 'all'"],
+    );
     let mut db = server.stock_database("");
     // A function that merely has our name is never run.
     db.run(
@@ -69,7 +80,10 @@ fn roles_see_what_they_would_on_the_stock_server() {
     create_logs(&mut db, "gin", 10_000);
     db.run("CREATE ROLE reader");
     let as_reader = |query: &str| format!("SET LOCAL ROLE reader; {query}");
-    let (search, frequencies) = (as_reader(SEARCH), as_reader("SELECT regram_explain('logs_regram', 'user', '~') ? 'keys'"));
+    let (search, frequencies) = (
+        as_reader(SEARCH),
+        as_reader("SELECT regram_explain('logs_regram', 'user', '~') ? 'keys'"),
+    );
     let denied = Err("42501".to_owned());
     let rows = db.answer(SEARCH);
     assert_eq!([db.answer(&search), db.answer(&frequencies)], [denied.clone(), denied.clone()]);
@@ -87,7 +101,9 @@ fn roles_see_what_they_would_on_the_stock_server() {
 
     db.run("ALTER TABLE logs ENABLE ROW LEVEL SECURITY; CREATE POLICY early ON logs USING (id <= 2000)");
     let visible = Ok(vec!["1123".to_owned(), "123".to_owned()]);
-    for query in [&search, &as_reader("SELECT id FROM logs WHERE regexp_like(lower(body), '/123 u')")] {
+    for query in
+        [&search, &as_reader("SELECT id FROM logs WHERE regexp_like(lower(body), '/123 u')")]
+    {
         // The pattern is never shown a hidden row, so no error and no count can tell of one.
         assert_eq!(decided(&mut db, |db| assert_eq!(db.answer(query), visible)), [2000, 0]);
     }

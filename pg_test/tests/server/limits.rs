@@ -7,12 +7,15 @@ use pg_test::{Db, literal};
 use crate::support::{Locale, METHODS, SERVER, Twins, create_logs, decided};
 
 /// Text of a and b in which no stretch repeats, so that `a[ab]{40}c` needs ever new states.
-const NOISE: &str = "SELECT string_agg(translate(md5(n::text), '0123456789cdef', 'aaaaaaabbbbbbb'), '')
+const NOISE: &str =
+    "SELECT string_agg(translate(md5(n::text), '0123456789cdef', 'aaaaaaabbbbbbb'), '')
                      FROM generate_series(1, 625000) n";
 
 /// A figure of the backend's memory, in kB.
 fn memory(db: &mut Db, figure: &str) -> i64 {
-    db.number(&format!(r"SELECT substring(pg_read_file('/proc/self/status') FROM '{figure}:\s*(\d+)')"))
+    db.number(&format!(
+        r"SELECT substring(pg_read_file('/proc/self/status') FROM '{figure}:\s*(\d+)')"
+    ))
 }
 
 fn words(count: usize) -> Vec<String> {
@@ -24,7 +27,13 @@ fn words(count: usize) -> Vec<String> {
 fn monstrous_patterns_have_the_stock_answers() {
     let long = words(5000).concat();
     let mut twins = Twins::new(Locale::DEFAULT);
-    twins.load(vec!["a".into(), "abc".into(), long[..8].into(), format!("a{}c", "ab".repeat(20)), long.clone()]);
+    twins.load(vec![
+        "a".into(),
+        "abc".into(),
+        long[..8].into(),
+        format!("a{}c", "ab".repeat(20)),
+        long.clone(),
+    ]);
     for (operator, pattern, note) in [
         ("~", format!("{}a{}", "(".repeat(3000), ")".repeat(3000)), "nested past the budget"),
         ("~", format!("{}a{}", "(?:".repeat(50_000), ")".repeat(50_000)), "budget"),
@@ -43,9 +52,15 @@ fn monstrous_patterns_have_the_stock_answers() {
         let condition = format!("body {operator} {pattern}");
         let expected = twins.stock.answer(&format!("SELECT id FROM subjects WHERE {condition}"));
         for table in ["by_gin", "by_gist"] {
-            twins.expect(&format!("SET LOCAL enable_seqscan = off; SELECT id FROM {table} WHERE {condition}"), &expected);
+            twins.expect(
+                &format!(
+                    "SET LOCAL enable_seqscan = off; SELECT id FROM {table} WHERE {condition}"
+                ),
+                &expected,
+            );
         }
-        let notes = twins.ours.answer(&format!("SELECT regram_explain({pattern}, '{operator}')->'notes'"));
+        let notes =
+            twins.ours.answer(&format!("SELECT regram_explain({pattern}, '{operator}')->'notes'"));
         assert!(format!("{notes:?}").contains(note), "{pattern:.50}: {notes:?}");
     }
 }
@@ -80,8 +95,14 @@ fn memory_stays_flat() {
     db.run("SET regram.cache_size = '2MB'; SET jit = off");
     // Each is run with a tenth of its range to warm up, and then with the rest.
     for (work, count) in [
-        ("PERFORM FROM generate_series(FIRST, LAST) n, logs WHERE id = 1 AND body ~ ('took=' || n)", 100_000),
-        ("FOR n IN FIRST..LAST LOOP PERFORM FROM logs WHERE body ILIKE '%/' || n || ' %'; END LOOP", 10_000),
+        (
+            "PERFORM FROM generate_series(FIRST, LAST) n, logs WHERE id = 1 AND body ~ ('took=' || n)",
+            100_000,
+        ),
+        (
+            "FOR n IN FIRST..LAST LOOP PERFORM FROM logs WHERE body ILIKE '%/' || n || ' %'; END LOOP",
+            10_000,
+        ),
         (
             "FOR n IN FIRST..LAST LOOP BEGIN
                  PERFORM FROM logs WHERE body ~ ANY (ARRAY['x' || n, '(' || id]);
@@ -106,7 +127,10 @@ fn a_value_of_100_mb_takes_memory_in_proportion() {
     let mut db = db.another();
     for method in METHODS {
         db.run(&format!("CREATE INDEX tested ON big USING {method} (body {method}_regram_ops); SET enable_seqscan = off"));
-        assert_eq!(db.number(r"SELECT count(*) FROM big WHERE body ~ '\w the\send$' AND body !~* 'NÉ\d'"), 1);
+        assert_eq!(
+            db.number(r"SELECT count(*) FROM big WHERE body ~ '\w the\send$' AND body !~* 'NÉ\d'"),
+            1
+        );
         db.run("DROP INDEX tested");
     }
     assert!(memory(&mut db, "VmHWM") < 400_000);
@@ -114,7 +138,9 @@ fn a_value_of_100_mb_takes_memory_in_proportion() {
 
 #[test]
 fn no_value_is_refused_for_its_variety() {
-    for (method, options) in [("gin", ""), ("gist", ""), ("gist", "(siglen = 1)"), ("gist", "(siglen = 2016)")] {
+    for (method, options) in
+        [("gin", ""), ("gist", ""), ("gist", "(siglen = 1)"), ("gist", "(siglen = 2016)")]
+    {
         let mut db = SERVER.database("");
         db.run(&format!(
             "CREATE TABLE texts (id int, body text); CREATE INDEX ON texts USING {method} (body {method}_regram_ops {options});

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use pg_test::{Db, Installation, Server, succeed};
 
-use crate::support::{INSTALLATION, METHODS, SERVER, assert_index_is_whole, assert_served_by, create_logs, log_lines};
+use crate::support::{
+    INSTALLATION, METHODS, SERVER, assert_index_is_whole, assert_served_by, create_logs, log_lines,
+};
 
 const SEARCH: &str = "SELECT id FROM public.logs WHERE upper(body) LIKE '%/123 U%'";
 
@@ -48,9 +50,21 @@ fn pg_upgrade_keeps_the_indexes() {
 
     let pg_config = std::env::var_os("NEW_PG_CONFIG").unwrap().into();
     let installation = Arc::new(Installation::without_extension(pg_config).with_extension());
-    let mut new = Server::initialized(&installation, &[if has_checksums { "--data-checksums" } else { "--no-data-checksums" }]);
+    let mut new = Server::initialized(
+        &installation,
+        &[if has_checksums { "--data-checksums" } else { "--no-data-checksums" }],
+    );
     let mut upgrade = installation.command("pg_upgrade");
-    succeed(upgrade.arg("--no-sync").arg("-b").arg(&INSTALLATION.bin).arg("-d").arg(&old.data).arg("-D").arg(&new.data));
+    succeed(
+        upgrade
+            .arg("--no-sync")
+            .arg("-b")
+            .arg(&INSTALLATION.bin)
+            .arg("-d")
+            .arg(&old.data)
+            .arg("-D")
+            .arg(&new.data),
+    );
     new.start();
 
     for name in databases {

@@ -2,7 +2,10 @@
 
 use pg_test::Db;
 
-use crate::support::{METHODS, SERVER, assert_index_is_whole, assert_served_by, create_logs, decided, log_lines, stock_answer};
+use crate::support::{
+    METHODS, SERVER, assert_index_is_whole, assert_served_by, create_logs, decided, log_lines,
+    stock_answer,
+};
 
 fn search(condition: &str) -> String {
     format!("SELECT id FROM logs WHERE {condition}")
@@ -23,10 +26,17 @@ fn patterns_of_every_shape_narrow() {
              ANALYZE logs",
             log_lines(1, 20_000)
         ));
-        let mut conditions = vec!["~ '^xy'", "LIKE '%~'", "~ 'wx[yz]'", "~ '(foo|bar)+baz'", "~* 'COLOU?R'"];
+        let mut conditions =
+            vec!["~ '^xy'", "LIKE '%~'", "~ 'wx[yz]'", "~ '(foo|bar)+baz'", "~* 'COLOU?R'"];
         // These take a range of keys, or very many, which signatures are no good for.
         if method == "gin" {
-            conditions.extend(["LIKE '%->%'", "LIKE '%大阪%'", "LIKE '%府%'", "~ '[aeiou]{5}'", "~ 'xy[a-z]'"]);
+            conditions.extend([
+                "LIKE '%->%'",
+                "LIKE '%大阪%'",
+                "LIKE '%府%'",
+                "~ '[aeiou]{5}'",
+                "~ 'xy[a-z]'",
+            ]);
         }
         for query in conditions.iter().map(|condition| search(&format!("body {condition}"))) {
             assert_served_by(&mut db, "logs_regram", &query);
@@ -40,7 +50,13 @@ fn a_pattern_without_useful_keys_scans_the_table() {
     for method in METHODS {
         let mut db = SERVER.database("");
         create_logs(&mut db, method, 20_000);
-        for condition in ["body ~ '.*'", "body LIKE '%_%'", "body ~ '[^x]{60}'", "body LIKE '% user=%'", "body ~ 'zzz|.{99}'"] {
+        for condition in [
+            "body ~ '.*'",
+            "body LIKE '%_%'",
+            "body ~ '[^x]{60}'",
+            "body LIKE '% user=%'",
+            "body ~ 'zzz|.{99}'",
+        ] {
             assert!(db.plan(&search(condition)).starts_with("Seq Scan"), "{method}: {condition}");
         }
     }
@@ -53,8 +69,12 @@ fn a_generic_plan_reads_little_of_the_index_for_a_pattern_without_keys() {
     db.run("SET plan_cache_mode = force_generic_plan; PREPARE search AS SELECT id FROM logs WHERE body ~ $1");
     let plan = db.text("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) EXECUTE search('.{99}')");
     let scan = &serde_json::from_str::<serde_json::Value>(&plan).unwrap()[0]["Plan"]["Plans"][0];
-    let pages = scan["Shared Hit Blocks"].as_i64().unwrap() + scan["Shared Read Blocks"].as_i64().unwrap();
-    assert!(10 * pages < db.number("SELECT relpages FROM pg_class WHERE relname = 'logs_regram'"), "{plan}");
+    let pages =
+        scan["Shared Hit Blocks"].as_i64().unwrap() + scan["Shared Read Blocks"].as_i64().unwrap();
+    assert!(
+        10 * pages < db.number("SELECT relpages FROM pg_class WHERE relname = 'logs_regram'"),
+        "{plan}"
+    );
 }
 
 #[test]
@@ -64,14 +84,19 @@ fn the_rare_keys_of_a_literal_are_chosen() {
     for key in db.rows("SELECT key->>'key' FROM jsonb_array_elements(regram_explain('logs_regram', '/123 user=', '~')->'keys') key") {
         assert!("/123 u".contains(&key), "every row has {key}");
     }
-    assert!(db.holds("(regram_explain('logs_regram'::regclass, '/123')->'rows')::int BETWEEN 15000 AND 25000"));
+    assert!(db.holds(
+        "(regram_explain('logs_regram'::regclass, '/123')->'rows')::int BETWEEN 15000 AND 25000"
+    ));
 }
 
 #[test]
 fn varchar_expressions_several_columns_and_predicates() {
     for method in METHODS {
         let mut db = SERVER.database("");
-        db.run(&format!("CREATE TABLE logs (id int, body varchar(80), tag text); INSERT INTO logs {}", log_lines(1, 10_000)));
+        db.run(&format!(
+            "CREATE TABLE logs (id int, body varchar(80), tag text); INSERT INTO logs {}",
+            log_lines(1, 10_000)
+        ));
         db.run("UPDATE logs SET tag = md5(id::text) WHERE id % 2 = 1");
         for (definition, condition) in [
             ("(body OPS)", "body LIKE '%/123 u%'"),
@@ -82,7 +107,9 @@ fn varchar_expressions_several_columns_and_predicates() {
             ("(body OPS) WHERE body ~ 'GET'", "body LIKE '%/125 u%' AND body ~ 'GET'"),
         ] {
             let definition = definition.replace("OPS", &format!("{method}_regram_ops"));
-            db.run(&format!("CREATE INDEX tested ON logs USING {method} {definition}; ANALYZE logs"));
+            db.run(&format!(
+                "CREATE INDEX tested ON logs USING {method} {definition}; ANALYZE logs"
+            ));
             assert_served_by(&mut db, "tested", &search(condition));
             db.run("DROP INDEX tested");
         }
@@ -147,10 +174,15 @@ fn beside_pg_trgm_btree_gin_and_btree_gist() {
 #[test]
 fn parallel_builds_give_whole_indexes() {
     let mut db = SERVER.database("");
-    db.run(&format!("CREATE TABLE logs (id, body) WITH (parallel_workers = 2) AS {}", log_lines(1, 30_000)));
+    db.run(&format!(
+        "CREATE TABLE logs (id, body) WITH (parallel_workers = 2) AS {}",
+        log_lines(1, 30_000)
+    ));
     db.run("SET maintenance_work_mem = '128MB'; SET log_min_messages = debug1");
     db.run("CREATE INDEX built_in_parallel ON logs USING gin (body gin_regram_ops)");
-    let was_parallel = SERVER.log().contains(r#"index "built_in_parallel" on table "logs" with request for 2 parallel workers"#);
+    let was_parallel = SERVER.log().contains(
+        r#"index "built_in_parallel" on table "logs" with request for 2 parallel workers"#,
+    );
     assert_eq!(was_parallel, db.major_version() >= 18);
     assert_index_is_whole(&mut db, "logs");
 }

@@ -2,7 +2,9 @@
 
 use pg_test::{Db, literal};
 
-use crate::support::{METHODS, SERVER, assert_served_by, create_logs, decided, log_lines, stock_answer};
+use crate::support::{
+    METHODS, SERVER, assert_served_by, create_logs, decided, log_lines, stock_answer,
+};
 
 const SEARCH: &str = "SELECT id FROM logs WHERE body ~ '/123 user=[0-9a-f]'";
 
@@ -22,7 +24,10 @@ fn from_the_first_statement_of_a_connection() {
         for query in [SEARCH, SCAN, "SELECT count(*) FROM logs WHERE body NOT ILIKE '%get%'"] {
             let mut new = db.another();
             let answer = new.answer(query);
-            assert!(new.holds("dfa_values > 0 AND stock_values = 0 FROM regram_stats()"), "{query}");
+            assert!(
+                new.holds("dfa_values > 0 AND stock_values = 0 FROM regram_stats()"),
+                "{query}"
+            );
             assert_eq!(answer, stock_answer(&mut new, query));
         }
     }
@@ -31,10 +36,21 @@ fn from_the_first_statement_of_a_connection() {
 #[test]
 fn for_negated_operators_and_lists() {
     let mut db = logs("gin");
-    for condition in ["!~ 'T'", "!~* 't'", "NOT LIKE '%T%'", "NOT ILIKE '%t%'", "!~ ALL ('{T,京}')", "~ ANY (ARRAY['.{44}', '.{45}'])"] {
+    for condition in [
+        "!~ 'T'",
+        "!~* 't'",
+        "NOT LIKE '%T%'",
+        "NOT ILIKE '%t%'",
+        "!~ ALL ('{T,京}')",
+        "~ ANY (ARRAY['.{44}', '.{45}'])",
+    ] {
         let query = format!("SELECT count(*) FROM logs WHERE body {condition}");
         let expected = stock_answer(&mut db, &query);
-        assert_eq!(decided(&mut db, |db| assert_eq!(db.answer(&query), expected)), [10_000, 0], "{query}");
+        assert_eq!(
+            decided(&mut db, |db| assert_eq!(db.answer(&query), expected)),
+            [10_000, 0],
+            "{query}"
+        );
     }
 }
 
@@ -43,10 +59,15 @@ fn in_generic_plans_which_obey_the_setting() {
     for method in METHODS {
         let mut db = logs(method).another();
         db.run("SET plan_cache_mode = force_generic_plan; PREPARE search AS SELECT id FROM logs WHERE body ~ $1");
-        for (setting, pattern) in [("indexed", "/123 u"), ("off", "/124 u"), ("indexed", "/12[56] u"), ("all", ".{44}")] {
+        for (setting, pattern) in
+            [("indexed", "/123 u"), ("off", "/124 u"), ("indexed", "/12[56] u"), ("all", ".{44}")]
+        {
             db.run(&format!("SET regram.accelerate = '{setting}'"));
-            let expected = stock_answer(&mut db, &format!("SELECT id FROM logs WHERE body ~ '{pattern}'"));
-            let [dfa, stock] = decided(&mut db, |db| assert_eq!(db.answer(&format!("EXECUTE search('{pattern}')")), expected));
+            let expected =
+                stock_answer(&mut db, &format!("SELECT id FROM logs WHERE body ~ '{pattern}'"));
+            let [dfa, stock] = decided(&mut db, |db| {
+                assert_eq!(db.answer(&format!("EXECUTE search('{pattern}')")), expected)
+            });
             assert_eq!((dfa > 0, stock), (setting != "off", 0), "{setting}");
         }
         assert_eq!(db.number("SELECT generic_plans FROM pg_prepared_statements"), 4);
@@ -69,7 +90,9 @@ fn in_parallel_workers() {
         "CREATE FUNCTION own_dfa_values() RETURNS bigint PARALLEL SAFE LANGUAGE plpgsql
              AS 'BEGIN RETURN (SELECT dfa_values FROM regram_stats()); END'",
     );
-    for (scan, pattern) in [("Parallel Seq Scan", ".{44}"), ("Parallel Bitmap Heap Scan", "/12. user")] {
+    for (scan, pattern) in
+        [("Parallel Seq Scan", ".{44}"), ("Parallel Bitmap Heap Scan", "/12. user")]
+    {
         let mut new = db.another();
         new.run(
             "SET parallel_leader_participation = off; SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0;
@@ -98,7 +121,11 @@ fn on_partitions() {
     ));
     for index in ["early_body_idx", "late_body_idx"] {
         assert_served_by(&mut db.another(), index, SEARCH);
-        assert_served_by(&mut db, index, "SELECT id FROM logs WHERE upper(body) LIKE '%/123 USER%'");
+        assert_served_by(
+            &mut db,
+            index,
+            "SELECT id FROM logs WHERE upper(body) LIKE '%/123 USER%'",
+        );
     }
     assert_eq!(decided(&mut db, |db| db.run(SCAN)), [10_000, 0]);
 }
@@ -107,7 +134,10 @@ fn on_partitions() {
 fn with_jit() {
     let mut db = logs("gin");
     db.run("SET jit = on; SET jit_above_cost = 0; SET jit_inline_above_cost = 0; SET jit_optimize_above_cost = 0");
-    assert_eq!(db.text(&format!("EXPLAIN ANALYZE {SCAN}")).contains("JIT:"), db.holds("pg_jit_available()"));
+    assert_eq!(
+        db.text(&format!("EXPLAIN ANALYZE {SCAN}")).contains("JIT:"),
+        db.holds("pg_jit_available()")
+    );
     assert_served_by(&mut db, "logs_regram", SEARCH);
     assert_eq!(decided(&mut db, |db| db.run(SCAN)), [10_000, 0]);
 }
@@ -131,10 +161,23 @@ fn in_subqueries_cursors_and_writes() {
 
 #[test]
 fn ordinary_patterns_never_fall_back() {
-    let texts = ["The quick fox, 42", "L'été à Noël, où ça", "Съешь же ещё этих булок", "東京都の天気は晴れ", "Größe der Straße"];
+    let texts = [
+        "The quick fox, 42",
+        "L'été à Noël, où ça",
+        "Съешь же ещё этих булок",
+        "東京都の天気は晴れ",
+        "Größe der Straße",
+    ];
     let conditions = [
-        r"~ '\w+\s\w+'", r"~* '\y(fox|noël|ЕЩЁ)\y'", r"~ '[[:upper:]][^[:digit:]]+\M'", r"~ '(?n)^\S.*[а-яぁ-ん]$'",
-        "ILIKE '%ÉTÉ%'", "ILIKE '%этих_БУЛОК'", "ILIKE '%größe%'", "LIKE '%天気%'", "ILIKE ANY ('{%FOX%,%天%}')",
+        r"~ '\w+\s\w+'",
+        r"~* '\y(fox|noël|ЕЩЁ)\y'",
+        r"~ '[[:upper:]][^[:digit:]]+\M'",
+        r"~ '(?n)^\S.*[а-яぁ-ん]$'",
+        "ILIKE '%ÉTÉ%'",
+        "ILIKE '%этих_БУЛОК'",
+        "ILIKE '%größe%'",
+        "LIKE '%天気%'",
+        "ILIKE ANY ('{%FOX%,%天%}')",
     ];
     let mut db = SERVER.database("");
     for collation in db.rows("SELECT collname FROM pg_collation WHERE collname IN ('C', 'default', 'en_US.utf8', 'en-x-icu', 'pg_c_utf8')") {

@@ -11,9 +11,14 @@ fn each_shard_searches_its_own_index() {
     if !coordinator.with_contrib(&[]) {
         return;
     }
-    let [on_each_shard, on_the_coordinator, search] = &examples("docs/shards.md")[..] else { panic!("the recipe has changed") };
+    let [on_each_shard, on_the_coordinator, search] = &examples("docs/shards.md")[..] else {
+        panic!("the recipe has changed")
+    };
     let mut shards = [(); 2].map(|()| Server::new(&INSTALLATION, &["track_functions = 'all'"]));
-    let mut recipe = on_the_coordinator.sql.replace("dbname 'app'", "dbname 'postgres'").replace("user 'app', password 'secret'", "user 'postgres'");
+    let mut recipe = on_the_coordinator
+        .sql
+        .replace("dbname 'app'", "dbname 'postgres'")
+        .replace("user 'app', password 'secret'", "user 'postgres'");
     for (number, shard) in shards.iter().enumerate() {
         shard.connect("postgres").run(&on_each_shard.sql);
         let address = format!("host '{}', port '{}'", INSTALLATION.home.display(), shard.port);
@@ -24,8 +29,16 @@ fn each_shard_searches_its_own_index() {
 
     let mut db = coordinator.another();
     let plan = db.text(&format!("EXPLAIN VERBOSE {}", search.sql));
-    assert_eq!((plan.matches("Async Foreign Scan").count(), plan.matches("WHERE ((line ~ ").count()), (2, 2), "{plan}");
-    let expected = db.answer(&search.sql.replace("FROM logs", &format!("FROM ({}) logs (id, line)", log_lines(1, 20_000))));
+    assert_eq!(
+        (plan.matches("Async Foreign Scan").count(), plan.matches("WHERE ((line ~ ").count()),
+        (2, 2),
+        "{plan}"
+    );
+    let expected = db.answer(
+        &search
+            .sql
+            .replace("FROM logs", &format!("FROM ({}) logs (id, line)", log_lines(1, 20_000))),
+    );
     assert!(expected.as_ref().is_ok_and(|rows| !rows.is_empty()));
     assert_eq!(db.answer(&search.sql), expected);
 
@@ -34,7 +47,10 @@ fn each_shard_searches_its_own_index() {
     for shard in &shards {
         let mut db = shard.connect("postgres");
         wait_until(&mut db, "idx_scan > 0 FROM pg_stat_user_indexes");
-        wait_until(&mut db, "calls BETWEEN 1 AND 2000 FROM pg_stat_user_functions WHERE funcname = 'regram_recheck'");
+        wait_until(
+            &mut db,
+            "calls BETWEEN 1 AND 2000 FROM pg_stat_user_functions WHERE funcname = 'regram_recheck'",
+        );
     }
 
     shards[1].stop();

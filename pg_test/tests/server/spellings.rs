@@ -1,13 +1,17 @@
 //! The queries that applications really send use one plain index.
 
-use crate::support::{METHODS, SERVER, assert_served_by, create_logs, decided, log_lines, stock_answer};
+use crate::support::{
+    METHODS, SERVER, assert_served_by, create_logs, decided, log_lines, stock_answer,
+};
 
 #[test]
 fn one_plain_index_serves_them_all() {
     for method in METHODS {
         let mut db = SERVER.database("");
         create_logs(&mut db, method, 20_000);
-        db.run("CREATE TABLE wanted (pattern) AS VALUES ('%/123 u%'), ('%/456 u%'); ANALYZE wanted");
+        db.run(
+            "CREATE TABLE wanted (pattern) AS VALUES ('%/123 u%'), ('%/456 u%'); ANALYZE wanted",
+        );
         for rest in [
             "WHERE upper(body::text) LIKE upper('%/123 user%')",
             "WHERE lower(body) LIKE lower('%/123 USER%')",
@@ -25,7 +29,11 @@ fn one_plain_index_serves_them_all() {
             "JOIN wanted ON upper(body) LIKE upper(pattern)",
             "JOIN wanted ON regexp_like(body, trim(pattern, '%'))",
         ] {
-            assert_served_by(&mut db.another(), "logs_regram", &format!("SELECT id FROM logs {rest}"));
+            assert_served_by(
+                &mut db.another(),
+                "logs_regram",
+                &format!("SELECT id FROM logs {rest}"),
+            );
         }
     }
 }
@@ -44,8 +52,13 @@ fn with_bound_parameters_in_custom_and_generic_plans() {
             ("body ILIKE ANY ($1::text::text[])", "{%/123 U%,%nowhere%}"),
         ] {
             let query = format!("SELECT id FROM logs WHERE {condition}");
-            let [dfa, stock] = decided(&mut db, |db| assert_eq!(db.client.query(&query, &[&parameter]).unwrap().len(), 20));
-            assert!((20..1000).contains(&dfa) && stock == 0, "{mode}: {condition}: {dfa} and {stock}");
+            let [dfa, stock] = decided(&mut db, |db| {
+                assert_eq!(db.client.query(&query, &[&parameter]).unwrap().len(), 20)
+            });
+            assert!(
+                (20..1000).contains(&dfa) && stock == 0,
+                "{mode}: {condition}: {dfa} and {stock}"
+            );
         }
     }
 }
@@ -55,9 +68,14 @@ fn a_thousand_patterns_are_one_pass() {
     let mut db = SERVER.database("");
     create_logs(&mut db, "gin", 3000);
     db.run("SET enable_bitmapscan = off");
-    for (operator, shape) in [("~", " %s[0-9a-f]+/"), ("LIKE", "%% %s%%/%%"), ("ILIKE", "%%T %s%%")] {
-        let list = format!("ARRAY(SELECT format('{shape}', left(md5(n::text), 5)) p FROM generate_series(2501, 3500) n)");
-        let pairs = format!("SELECT DISTINCT id FROM unnest({list}) p, LATERAL (SELECT id FROM logs WHERE body {operator} p OFFSET 0) found");
+    for (operator, shape) in [("~", " %s[0-9a-f]+/"), ("LIKE", "%% %s%%/%%"), ("ILIKE", "%%T %s%%")]
+    {
+        let list = format!(
+            "ARRAY(SELECT format('{shape}', left(md5(n::text), 5)) p FROM generate_series(2501, 3500) n)"
+        );
+        let pairs = format!(
+            "SELECT DISTINCT id FROM unnest({list}) p, LATERAL (SELECT id FROM logs WHERE body {operator} p OFFSET 0) found"
+        );
         let expected = stock_answer(&mut db, &pairs);
         let query = format!("SELECT id FROM logs WHERE body {operator} ANY ({list})");
         assert_eq!(decided(&mut db, |db| assert_eq!(db.answer(&query), expected)), [3000, 0]);
@@ -71,9 +89,19 @@ fn citext_whichever_extension_came_first() {
         if !db.with_contrib(&order) {
             return;
         }
-        db.run(&format!("CREATE TABLE logs (id int, body citext); INSERT INTO logs {}", log_lines(1, 20_000)));
-        let conditions = ["LIKE '%/123 USER%'", "~ '/123 U'", "ILIKE '%/123 U%'::text", "LIKE ANY ('{%/123 U%}')", "~ '/123 U' OR body ~ '/456 U'"];
-        let queries = conditions.map(|condition| format!("SELECT id FROM logs WHERE body {condition}"));
+        db.run(&format!(
+            "CREATE TABLE logs (id int, body citext); INSERT INTO logs {}",
+            log_lines(1, 20_000)
+        ));
+        let conditions = [
+            "LIKE '%/123 USER%'",
+            "~ '/123 U'",
+            "ILIKE '%/123 U%'::text",
+            "LIKE ANY ('{%/123 U%}')",
+            "~ '/123 U' OR body ~ '/456 U'",
+        ];
+        let queries =
+            conditions.map(|condition| format!("SELECT id FROM logs WHERE body {condition}"));
         // Without an index, no query is respelled.
         let expected = queries.each_ref().map(|query| db.answer(query));
         db.run(&format!("CREATE INDEX logs_regram ON logs USING {method} (body {method}_regram_ops); ANALYZE logs"));

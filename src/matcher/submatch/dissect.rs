@@ -11,10 +11,10 @@ use std::ops::Range;
 use regex_automata::Anchored;
 use regex_automata::nfa::thompson::NFA;
 
-use super::{Spans, has_group, ordinals, scan, scan_back};
+use super::{Spans, has_group, ordinals};
 use crate::matcher::alphabet::Alphabet;
-use crate::matcher::dfa::Lazy;
 use crate::matcher::hir::Lowering;
+use crate::matcher::lazy::{Lazy, scan, scan_back};
 use crate::pattern::{Greed, Node, Repeat};
 
 pub(super) enum Part {

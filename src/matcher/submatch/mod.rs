@@ -15,8 +15,8 @@ use regex_automata::util::primitives::NonMaxUsize;
 use regex_automata::{Anchored, Input, MatchKind};
 
 use super::alphabet::Alphabet;
-use super::dfa::{CHECK_EVERY, Lazy};
 use super::hir::Lowering;
+use super::lazy::{CHECK_EVERY, Lazy, scan, scan_back};
 use crate::interrupt;
 use crate::locale::Locale;
 use crate::pattern::{Greed, Node, Pattern};
@@ -165,46 +165,4 @@ fn one_pass(tree: &Node, alphabet: &Alphabet) -> Option<Groups> {
 
 fn has_group(node: &Node) -> bool {
     node.any(&|node| matches!(node, Node::Group(..)))
-}
-
-/// Calls `found`, while it returns true, with each end in `within` of a match from its start.
-#[inline]
-fn scan(dfa: &mut Lazy, text: &[u8], within: Range<usize>, found: impl FnMut(usize) -> bool) {
-    let behind = text.get(within.start.wrapping_sub(1)).copied();
-    let steps = (within.start..within.end + 1).map(|at| (at, text.get(at).copied()));
-    run(dfa, behind, Anchored::Yes, steps, found);
-}
-
-/// The mirror image of [`scan`] for a reverse DFA: each start, last first.
-#[inline]
-fn scan_back(
-    dfa: &mut Lazy,
-    text: &[u8],
-    within: Range<usize>,
-    anchored: Anchored,
-    found: impl FnMut(usize) -> bool,
-) {
-    let steps =
-        (within.start..within.end + 1).rev().map(|at| (at, text.get(at.wrapping_sub(1)).copied()));
-    run(dfa, text.get(within.end).copied(), anchored, steps, found);
-}
-
-#[inline]
-fn run(
-    dfa: &mut Lazy,
-    behind: Option<u8>,
-    anchored: Anchored,
-    steps: impl Iterator<Item = (usize, Option<u8>)>,
-    mut found: impl FnMut(usize) -> bool,
-) {
-    let mut state = dfa.start(behind, anchored);
-    for (at, symbol) in steps {
-        state = dfa.step(state, symbol);
-        if state.is_tagged() && (state.is_dead() || (state.is_match() && !found(at))) {
-            return;
-        }
-        if at % CHECK_EVERY == CHECK_EVERY - 1 {
-            interrupt::check();
-        }
-    }
 }

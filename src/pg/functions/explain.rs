@@ -10,7 +10,7 @@ use crate::graph::Lookup;
 use crate::pattern::{Declined, Operator};
 use crate::pg::call::{Call, sql_function};
 use crate::pg::catalog::Catalog;
-use crate::pg::gin::Column;
+use crate::pg::gin::{self, Column};
 use crate::pg::locale::to_database;
 use crate::pg::stock::{Options, Regex};
 use crate::pg::{raise, searches};
@@ -67,7 +67,7 @@ sql_function! {
             return jsonb(&search.explain(&search.packed(Lookup::Keys)));
         }
         let column = Column::new(&index, number);
-        jsonb(&search.explain_choice(&column.choose(&search), &column.frequencies()))
+        jsonb(&search.explain_choice(&column.choose(&search, gin::reader(true)), &column.frequencies()))
     }
 }
 

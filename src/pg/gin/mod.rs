@@ -3,6 +3,7 @@
 //! A query's entries are the terms of its packed graph, followed by [`Key::OPAQUE`]. The
 //! `extra_data` of a range is its term, and that of the last entry is the graph.
 
+mod column;
 mod pages;
 mod scan;
 mod statistics;
@@ -19,9 +20,9 @@ use super::recheck::Value;
 use super::{datum, locale, searches, stock};
 use crate::graph::{Lookup, Packed, Term};
 use crate::trigram::{self, Key};
-use scan::Scan;
-pub use scan::introduce;
-pub use statistics::Column;
+
+pub use column::Column;
+pub use scan::{reader, take_over};
 
 fn key_array(keys: impl ExactSizeIterator<Item = Key>) -> Datum {
     datum::palloc_copy(keys.map(|key| Datum::from(key.0))).into()
@@ -51,11 +52,11 @@ sql_function! {
 
 sql_function! {
     fn regram_gin_extract_query(call) {
-        let search = searches::for_operator(call.text(0), stock::by_strategy(i32::from(call.int(2) as u16)), call.collation());
-        let packed = match Scan::of(&call) {
-            Some(scan) => scan.choose(&search, call.collation()),
-            None => Some(search.packed(Lookup::Ranges)),
-        };
+        let strategy = call.int(2) as u16;
+        let packed = scan::chosen((call.datum(0), strategy, call.collation())).unwrap_or_else(|| {
+            let operator = stock::by_strategy(strategy.into());
+            Some(searches::for_operator(call.text(0), operator, call.collation()).packed(Lookup::Ranges))
+        });
         // SAFETY: the arguments are the places for GIN's results. The graph is dropped with the
         // memory context that holds the pointers into it.
         unsafe {

@@ -1,11 +1,14 @@
-//! Reads GIN's pages, as far as counting needs.
+//! GIN's pages, which are the same from PostgreSQL 15 to 18.
 //!
-//! One page is locked at a time, and a page may have changed since the pointer to it was read.
-//! So everything is read from a slice with bounds checks, and nonsense only spoils an estimate.
+//! Everything is read from a slice with bounds checks. `None` means that a page is not what was
+//! expected, and the caller then leaves the work to GIN.
+
+use std::ops::RangeInclusive;
 
 use pgrx::PgRelation;
 use pgrx::pg_sys;
 
+use crate::graph::Row;
 use crate::trigram::Key;
 
 const PAGE_SIZE: usize = pg_sys::BLCKSZ as usize;
@@ -17,63 +20,90 @@ const POSTINGS: usize = HEADER + 8;
 
 const DATA: u16 = 1;
 const LEAF: u16 = 2;
+const DELETED: u16 = 4;
+const LIST: u16 = 16;
+
+/// A posting list numbers a row by its block, followed by this many bits for its offset.
+pub const OFFSET_BITS: u32 = 11;
 
 pub const META_BLOCK: u32 = 0;
 pub const ROOT_BLOCK: u32 = 1;
 
-pub struct Page<'a>(&'a [u8]);
+/// A pinned page under its share lock.
+pub struct Page<'a> {
+    buffer: pg_sys::Buffer,
+    bytes: &'a [u8],
+}
 
 /// An entry's place in the tree: its column from 1, whether it is a NULL or a placeholder, and
-/// its key.
+/// its key. In a column that is not ours the key means nothing.
 pub type Position = (u16, bool, Key);
 
-pub struct Entry {
-    pub position: Position,
-    /// The child of an inner entry, or the root of a leaf entry's posting tree.
-    pub block: u32,
-    /// The items of a leaf entry, unless they are in a posting tree.
-    pub items: Option<u16>,
+/// What an entry of a leaf holds.
+pub enum List<'a> {
+    Inline { items: u16, segment: Segment<'a> },
+    Empty,
+    Tree { root: u32 },
 }
 
-/// What a page of a posting tree holds.
-pub enum Postings {
-    Items(f64),
-    Children { count: usize, middle: u32 },
+/// A compressed run of rows: the first, and the differences, seven bits a byte.
+pub struct Segment<'a> {
+    pub first: Row,
+    differences: &'a [u8],
 }
 
-/// Runs `read` on a page under its share lock.
-pub fn with_page<R>(
-    index: &PgRelation,
-    block: u32,
-    read: impl FnOnce(Page) -> Option<R>,
-) -> Option<R> {
-    // SAFETY: the page is pinned and locked while it is read. An error releases both.
-    unsafe {
-        let buffer = pg_sys::ReadBuffer(index.as_ptr(), block);
-        pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
-        let result =
-            read(Page(std::slice::from_raw_parts(pg_sys::BufferGetPage(buffer).cast(), PAGE_SIZE)));
-        pg_sys::UnlockReleaseBuffer(buffer);
-        result
+impl Drop for Page<'_> {
+    fn drop(&mut self) {
+        // An error has reset the server's count of held locks, and its abort releases them.
+        // SAFETY: the buffer is pinned and locked, by `lock`.
+        unsafe {
+            if !std::thread::panicking() {
+                pg_sys::UnlockReleaseBuffer(self.buffer);
+            }
+        }
     }
 }
 
-impl Page<'_> {
-    fn bytes<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
-        self.0.get(at..)?.first_chunk().copied()
+impl<'a> Page<'a> {
+    pub fn lock(index: &'a PgRelation, block: u32) -> Self {
+        // SAFETY: the index is open, and the page stays pinned and locked until it is dropped.
+        unsafe {
+            let buffer = pg_sys::ReadBuffer(index.as_ptr(), block);
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+            Self {
+                buffer,
+                bytes: std::slice::from_raw_parts(pg_sys::BufferGetPage(buffer).cast(), PAGE_SIZE),
+            }
+        }
     }
 
+    #[inline]
+    fn array<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
+        self.bytes.get(at..)?.first_chunk().copied()
+    }
+
+    #[inline]
     fn u16(&self, at: usize) -> Option<u16> {
-        self.bytes(at).map(u16::from_ne_bytes)
+        self.array(at).map(u16::from_ne_bytes)
     }
 
+    fn link(&self, at: usize) -> Option<u32> {
+        self.array(at).map(u32::from_ne_bytes).filter(|&block| block != u32::MAX)
+    }
+
+    #[inline]
     fn block_id(&self, at: usize) -> Option<u32> {
         Some(u32::from(self.u16(at)?) << 16 | u32::from(self.u16(at + 2)?))
     }
 
+    #[inline]
+    fn row(&self, at: usize) -> Option<Row> {
+        Some(Row::from(self.block_id(at)?) << OFFSET_BITS | Row::from(self.u16(at + 4)?))
+    }
+
     /// The end of what the page holds at its front.
-    fn lower(&self) -> Option<usize> {
-        self.u16(12).map(usize::from)
+    fn lower(&self) -> usize {
+        self.u16(12).map_or(0, usize::from)
     }
 
     fn flags(&self) -> u16 {
@@ -84,56 +114,131 @@ impl Page<'_> {
         self.flags() & LEAF != 0
     }
 
+    pub fn is_in_posting_tree(&self) -> bool {
+        self.flags() & (DATA | DELETED) == DATA
+    }
+
+    pub fn is_in_pending_list(&self) -> bool {
+        self.flags() & (LIST | DELETED) == LIST
+    }
+
     pub fn right(&self) -> Option<u32> {
-        self.bytes(SPECIAL).map(u32::from_ne_bytes).filter(|&block| block != u32::MAX)
+        self.link(SPECIAL)
     }
 
-    /// On the metapage, the rows in the pending list.
+    // The metapage
+
+    pub fn pending_head(&self) -> Option<u32> {
+        self.link(HEADER)
+    }
+
     pub fn pending_rows(&self) -> Option<i64> {
-        self.bytes(HEADER + 16).map(i64::from_ne_bytes)
+        self.array(HEADER + 16).map(i64::from_ne_bytes)
     }
 
-    /// On a page of the entry tree, the number of entries.
-    pub fn entries(&self) -> Option<usize> {
-        Some(self.lower()?.checked_sub(HEADER)? / 4)
+    // The entry tree and the pending list, whose entries are counted from 0
+
+    pub fn entries(&self) -> usize {
+        self.lower().saturating_sub(HEADER) / 4
     }
 
-    /// An entry, counted from 0. In another column than an `int8` one its key means nothing.
-    pub fn entry(&self, number: usize, is_multicolumn: bool) -> Option<Entry> {
-        let pointer = u32::from_ne_bytes(self.bytes(HEADER + 4 * number)?);
-        let tuple =
-            if cfg!(target_endian = "little") { pointer & 0x7FFF } else { pointer >> 17 } as usize;
+    #[inline]
+    fn tuple(&self, entry: usize) -> Option<usize> {
+        let pointer = u32::from_ne_bytes(self.array(HEADER + 4 * entry)?);
+        Some(if cfg!(target_endian = "little") { pointer & 0x7FFF } else { pointer >> 17 } as usize)
+    }
+
+    #[inline]
+    pub fn position(&self, entry: usize, is_multicolumn: bool) -> Option<Position> {
+        let tuple = self.tuple(entry)?;
         let is_null = self.u16(tuple + 6)? & 0x8000 != 0;
         let data = tuple + if is_null { 16 } else { 8 };
         let (column, key) = if is_multicolumn { (self.u16(data)?, data + 8) } else { (1, data) };
-        Some(Entry {
-            position: (column, is_null, Key(self.bytes(key).map_or(0, i64::from_ne_bytes))),
-            block: self.block_id(tuple)?,
-            items: Some(self.u16(tuple + 4)?).filter(|&items| items != u16::MAX),
+        Some((column, is_null, Key(self.array(key).map_or(0, i64::from_ne_bytes))))
+    }
+
+    pub fn child(&self, entry: usize) -> Option<u32> {
+        self.block_id(self.tuple(entry)?)
+    }
+
+    #[inline]
+    pub fn pending_row(&self, entry: usize) -> Option<Row> {
+        self.row(self.tuple(entry)?)
+    }
+
+    pub fn list(&self, entry: usize) -> Option<List<'_>> {
+        const COMPRESSED: u32 = 1 << 31;
+
+        let tuple = self.tuple(entry)?;
+        Some(match (self.u16(tuple + 4)?, self.block_id(tuple)?) {
+            (0, _) => List::Empty,
+            (u16::MAX, root) => List::Tree { root },
+            (items, place) => List::Inline {
+                items,
+                segment: self.segment(tuple + place.checked_sub(COMPRESSED)? as usize)?,
+            },
         })
     }
 
-    pub fn postings(&self) -> Option<Postings> {
-        if self.flags() & DATA == 0 {
-            return None;
+    // Posting trees
+
+    pub fn children(&self) -> usize {
+        self.u16(SPECIAL + 4).map_or(0, usize::from)
+    }
+
+    pub fn posting_child(&self, number: usize) -> Option<u32> {
+        self.block_id(POSTINGS + 10 * number)
+    }
+
+    /// The greatest row that belongs on this page.
+    pub fn right_bound(&self) -> Option<Row> {
+        self.right().map_or(Some(Row::MAX), |_| self.row(HEADER))
+    }
+
+    fn segment(&self, at: usize) -> Option<Segment<'_>> {
+        let differences = self.bytes.get(at + 8..)?.get(..self.u16(at + 6)?.into())?;
+        Some(Segment { first: self.row(at)?, differences })
+    }
+
+    /// Calls `visit` with each segment of a leaf, and bounds on its rows.
+    pub fn segments(
+        &self,
+        mut visit: impl FnMut(Segment, RangeInclusive<Row>) -> Option<()>,
+    ) -> Option<()> {
+        let mut at = POSTINGS;
+        while at < self.lower() {
+            let segment = self.segment(at)?;
+            at += 8 + segment.differences.len().next_multiple_of(2);
+            let bounds =
+                segment.first..=if at < self.lower() { self.row(at)? } else { self.right_bound()? };
+            visit(segment, bounds)?;
         }
-        if !self.is_leaf() {
-            let count = usize::from(self.u16(SPECIAL + 4)?);
-            return Some(Postings::Children {
-                count,
-                middle: self.block_id(POSTINGS + 10 * (count.checked_sub(1)? / 2))?,
-            });
+        Some(())
+    }
+
+    /// About how many rows a leaf holds, taking its first segment as a sample.
+    pub fn items(&self) -> Option<f64> {
+        let sample = self.segment(POSTINGS)?.differences;
+        let items = 1 + sample.iter().filter(|byte| byte.is_ascii()).count();
+        Some((self.lower().checked_sub(POSTINGS)? * items) as f64 / (sample.len() + 8) as f64)
+    }
+}
+
+impl Segment<'_> {
+    /// Decodes into `rows`. It does not branch on the bytes, for their lengths are unpredictable.
+    pub fn decode<'r>(&self, rows: &'r mut Vec<Row>) -> &'r [Row] {
+        if rows.len() <= self.differences.len() {
+            rows.resize(self.differences.len() + 1, 0);
         }
-        // Items are varbyte deltas, each ending in a byte below 128. The first segment is a sample.
-        let len = usize::from(self.u16(POSTINGS + 6)?);
-        let items = 1 + self
-            .0
-            .get(POSTINGS + 8..POSTINGS + 8 + len)?
-            .iter()
-            .filter(|byte| byte.is_ascii())
-            .count();
-        Some(Postings::Items(
-            self.lower()?.checked_sub(POSTINGS)? as f64 * items as f64 / (len + 8) as f64,
-        ))
+        rows[0] = self.first;
+        let (mut row, mut shift, mut count) = (self.first, 0, 1);
+        for &byte in self.differences {
+            row = row.wrapping_add(Row::from(byte & 0x7F).wrapping_shl(shift));
+            rows[count] = row;
+            let goes_on = u32::from(byte >> 7);
+            count += 1 - goes_on as usize;
+            shift = (shift + 7) & goes_on.wrapping_neg();
+        }
+        &rows[..count]
     }
 }

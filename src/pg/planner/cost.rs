@@ -7,12 +7,13 @@ use pgrx::pg_sys::{
 use pgrx::prelude::*;
 
 use super::our_columns;
-use crate::graph::Lookup;
-use crate::pg::gin::Column;
+use crate::graph::{Lookup, Reader};
+
+use crate::pg::gin::{self, Column};
 use crate::pg::nodes::{Expr, PatternClause, items, list_of};
 use crate::pg::sys::CostEstimator;
 use crate::pg::{datum, searches, table};
-use crate::search::Search;
+use crate::search::{Lease, Search};
 
 /// Nanoseconds that `cpu_tuple_cost` stands for.
 const TUPLE: f64 = 20.0;
@@ -133,25 +134,21 @@ unsafe extern "C-unwind" fn estimate(
             *selectivity = (*info).tuples.max(1.0) / (*(*info).rel).tuples.max(1.0);
         }
 
+        let reader = gin::reader(others.is_empty());
         let mut estimates: Vec<_> = ours
             .into_iter()
-            .map(|clause| (estimate_clause(root, &*info, &index, clause), clause))
+            .map(|clause| (estimate_clause(root, &*info, &index, clause, reader), clause))
             .collect();
         estimates.sort_by(|a, b| a.0.time.total_cmp(&b.0.time));
         let mut kept = others;
         for (Estimate { share, time }, clause) in estimates {
             // A pattern that is dearer to look up than to test on the rows left becomes a filter.
             let rows = *selectivity * (*(*info).rel).tuples;
-            if kept.is_empty()
-                || time
-                    < rows
-                        * (table::FETCH
-                            + table::match_cost(
-                                &index,
-                                (*clause).indexcol as usize,
-                                (*info).tuples,
-                            ))
-            {
+            let recheck = || {
+                table::describe(&index, (*clause).indexcol as usize, (*info).tuples)
+                    .recheck_cost(rows)
+            };
+            if kept.is_empty() || time < recheck() {
                 *total += units(time);
                 *selectivity = (*selectivity * share).clamp(0.0, 1.0);
                 kept.push(clause);
@@ -169,6 +166,7 @@ unsafe fn estimate_clause(
     info: &IndexOptInfo,
     index: &PgRelation,
     clause: *mut IndexClause,
+    reader: Reader,
 ) -> Estimate {
     let rows = info.tuples.max(1.0);
     let unknown = match info.relam {
@@ -186,59 +184,87 @@ unsafe fn estimate_clause(
         else {
             return unknown;
         };
-        let patterns = match Expr::new(pg_sys::estimate_expression_value(root, call.pattern.raw()))
-            .constant()
-        {
-            Some(list) if call.is_list => datum::text_elements(list),
-            Some(pattern) => vec![Some(datum::bytes(pattern))],
-            None if call.is_list => {
-                return Estimate {
-                    share: UNKNOWN_SHARE * UNKNOWN_LIST,
-                    time: unknown.time * UNKNOWN_LIST,
-                };
-            }
-            None => return unknown,
+        let pattern = Expr::new(pg_sys::estimate_expression_value(root, call.pattern.raw()));
+        let Some(searches) = searches(PatternClause { pattern, ..call }) else {
+            let count = if call.is_list { UNKNOWN_LIST } else { 1.0 };
+            return Estimate { share: unknown.share * count, time: unknown.time * count };
         };
+        if info.relam == pg_sys::GIN_AM_OID {
+            return gin_estimate(
+                &Column::new(index, (*clause).indexcol as usize),
+                &searches,
+                reader,
+            );
+        }
 
-        let column = (info.relam == pg_sys::GIN_AM_OID)
-            .then(|| Column::new(index, (*clause).indexcol as usize));
-        let matching = || {
-            pg_sys::clause_selectivity(
-                root,
-                (*clause).rinfo.cast(),
-                (*info.rel).relid as i32,
-                pg_sys::JoinType::JOIN_INNER,
-                std::ptr::null_mut(),
-            )
-        };
-        let one = |search: &Search| match column {
-            Some(column) => {
-                let choice = column.choose(search);
-                let share = if choice.packed.is_everything() {
-                    1.0
-                } else {
-                    choice.candidates.max(1.0) / rows
-                };
-                Estimate { share, time: choice.cost }
-            }
-            None => match search.packed(Lookup::Keys) {
-                packed if packed.is_everything() => {
-                    Estimate { share: 1.0, time: rows * GIST_ENTRY }
-                }
-                packed => Estimate {
-                    share: matching() / patterns.len() as f64,
-                    time: gist_time(rows, packed.first_terms()),
-                },
+        let (table, join) = ((*info.rel).relid as i32, pg_sys::JoinType::JOIN_INNER);
+        let matching = pg_sys::clause_selectivity(
+            root,
+            (*clause).rinfo.cast(),
+            table,
+            join,
+            std::ptr::null_mut(),
+        );
+        sum(&searches, |search| match search.packed(Lookup::Keys) {
+            packed if packed.is_everything() => Estimate { share: 1.0, time: rows * GIST_ENTRY },
+            packed => Estimate {
+                share: matching / searches.len() as f64,
+                time: gist_time(rows, packed.first_terms()),
             },
-        };
-        let each = patterns.iter().flatten().map(|pattern| {
-            one(&searches::for_operator(pattern, call.builtin.operator, call.collation))
-        });
-        each.fold(Estimate { share: 0.0, time: 0.0 }, |sum, one| Estimate {
-            share: (sum.share + one.share).min(1.0),
-            time: sum.time + one.time,
         })
     }
+}
+
+/// The share of rows that a GIN index expects for a clause, if its patterns are constants. A
+/// pattern that is anchored at both ends has none: the stock estimator may know it as an equality.
+pub fn share_of_inexact(info: &IndexOptInfo, column: usize, call: PatternClause) -> Option<f64> {
+    let searches = searches(call)?;
+    let is_inexact =
+        |search: &Lease| search.pattern().is_some_and(|pattern| !pattern.spans_the_value());
+    let index = table::open(info.indexoid);
+    searches
+        .iter()
+        .all(is_inexact)
+        .then(|| gin_estimate(&Column::new(&index, column), &searches, gin::reader(true)).share)
+}
+
+/// The searches of a clause whose pattern, or list, is a constant.
+fn searches(call: PatternClause) -> Option<Vec<Lease>> {
+    let constant = call.pattern.constant()?;
+    // SAFETY: the operators take `text`, or with ANY an array of it.
+    let patterns = unsafe {
+        if call.is_list {
+            datum::text_elements(constant)
+        } else {
+            vec![Some(datum::bytes(constant))]
+        }
+    };
+    Some(
+        patterns
+            .iter()
+            .flatten()
+            .map(|pattern| searches::for_operator(pattern, call.builtin.operator, call.collation))
+            .collect(),
+    )
+}
+
+fn sum(searches: &[Lease], estimate: impl Fn(&Search) -> Estimate) -> Estimate {
+    searches.iter().map(|search| estimate(search)).fold(
+        Estimate { share: 0.0, time: 0.0 },
+        |sum, one| Estimate { share: (sum.share + one.share).min(1.0), time: sum.time + one.time },
+    )
+}
+
+fn gin_estimate(column: &Column, searches: &[Lease], reader: Reader) -> Estimate {
+    sum(searches, |search| {
+        let choice = column.choose(search, reader);
+        let share = if choice.packed.is_everything() {
+            1.0
+        } else {
+            choice.candidates.max(1.0) / choice.table.rows.max(1.0)
+        };
+        Estimate { share, time: choice.cost }
+    })
 }
 
 fn gist_time(rows: f64, terms: usize) -> f64 {

@@ -1,11 +1,12 @@
 //! Plans pattern searches on the tables that have one of our indexes.
 //!
 //! The stock planner takes a pattern test to be as cheap as an integer comparison, and all GIN
-//! keys to be equally common. So our indexes get their own `cost` estimator, and a table that is
+//! keys to be equally common. So our indexes get their own `cost` and `selectivity` estimates, and a table that is
 //! searched by pattern has its paths made a second time, with the tests priced and the
 //! `spellings` that applications use made visible to the index.
 
 mod cost;
+mod selectivity;
 mod spellings;
 
 use std::ptr::null_mut;
@@ -18,6 +19,7 @@ use super::catalog::Catalog;
 use super::nodes::{Expr, items, list_of};
 
 static PREVIOUS_INFO: OnceLock<pg_sys::get_relation_info_hook_type> = OnceLock::new();
+static PREVIOUS_STATS: OnceLock<pg_sys::get_relation_stats_hook_type> = OnceLock::new();
 static PREVIOUS_PATHS: OnceLock<pg_sys::set_rel_pathlist_hook_type> = OnceLock::new();
 
 pub fn install() {
@@ -25,6 +27,8 @@ pub fn install() {
     unsafe {
         PREVIOUS_INFO.get_or_init(|| pg_sys::get_relation_info_hook);
         PREVIOUS_PATHS.get_or_init(|| pg_sys::set_rel_pathlist_hook);
+        PREVIOUS_STATS.get_or_init(|| pg_sys::get_relation_stats_hook);
+        pg_sys::get_relation_stats_hook = Some(relation_stats);
         pg_sys::get_relation_info_hook = Some(relation_info);
         pg_sys::set_rel_pathlist_hook = Some(relation_paths);
     }
@@ -44,6 +48,23 @@ unsafe extern "C-unwind" fn relation_info(
             previous(root, table, inherits, rel);
         }
         adopt_indexes(rel);
+    }
+}
+
+unsafe extern "C-unwind" fn relation_stats(
+    root: *mut PlannerInfo,
+    entry: *mut RangeTblEntry,
+    attribute: i16,
+    variable: *mut pg_sys::VariableStatData,
+) -> bool {
+    // SAFETY: the arguments are passed on as they came.
+    unsafe {
+        PREVIOUS_STATS
+            .get()
+            .copied()
+            .flatten()
+            .is_some_and(|previous| previous(root, entry, attribute, variable))
+            || withholds_stats(root, entry, attribute, (*variable).rel)
     }
 }
 
@@ -91,6 +112,30 @@ unsafe extern "C-unwind" fn adopt_indexes(rel: *mut RelOptInfo) {
     }
 }
 
+/// True only while the size of a table that `replan` will correct is first estimated.
+#[pg_guard]
+unsafe extern "C-unwind" fn withholds_stats(
+    root: *mut PlannerInfo,
+    entry: *mut RangeTblEntry,
+    attribute: i16,
+    rel: *mut RelOptInfo,
+) -> bool {
+    // SAFETY: the planner's structures are live. For a subquery's column, `rel` is the subquery.
+    unsafe {
+        rel.as_ref()
+            .is_some_and(|rel| rel.rtekind == pg_sys::RTEKind::RTE_RELATION && rel.rows == 0.0)
+            && is_plain_table(rel, entry)
+            && selectivity::of_rare_patterns(root, rel, attribute.into()).is_some()
+    }
+}
+
+/// # Safety
+/// `rel` is being planned, and `entry` is its own.
+unsafe fn is_plain_table(rel: *mut RelOptInfo, entry: *mut RangeTblEntry) -> bool {
+    // SAFETY: by the caller's promise.
+    unsafe { !(*entry).inh && (*entry).tablesample.is_null() && !pg_sys::is_dummy_rel(rel) }
+}
+
 #[pg_guard]
 unsafe extern "C-unwind" fn replan(
     root: *mut PlannerInfo,
@@ -103,11 +148,7 @@ unsafe extern "C-unwind" fn replan(
             |index| our_columns(index).into_iter().map(move |column| (index, column));
         let columns: Vec<_> =
             items::<IndexOptInfo>((*rel).indexlist).flat_map(with_columns).collect();
-        if columns.is_empty()
-            || (*entry).inh
-            || !(*entry).tablesample.is_null()
-            || pg_sys::is_dummy_rel(rel)
-        {
+        if columns.is_empty() || !is_plain_table(rel, entry) {
             return;
         }
         let restrictions =
@@ -120,6 +161,7 @@ unsafe extern "C-unwind" fn replan(
             return;
         }
 
+        selectivity::correct(root, rel, &columns);
         let indexes = (*rel).indexlist;
         (*rel).indexlist =
             list_of(items(indexes).chain(spellings::case_blind_views(&columns, &clauses)));

@@ -11,7 +11,8 @@ pub use twins::{Locale, Twins};
 pub static INSTALLATION: LazyLock<Arc<Installation>> = LazyLock::new(Arc::default);
 
 /// The server for all tests that need none of their own. Each makes its own database.
-pub static SERVER: LazyLock<Server> = LazyLock::new(|| Server::new(&INSTALLATION, &["autovacuum = off"]));
+pub static SERVER: LazyLock<Server> =
+    LazyLock::new(|| Server::new(&INSTALLATION, &["autovacuum = off"]));
 
 pub const METHODS: [&str; 2] = ["gin", "gist"];
 
@@ -46,7 +47,10 @@ pub fn stock_answer(db: &mut Db, query: &str) -> Result<Vec<String>, String> {
 
 /// How many values the DFA and the stock engine decide in this backend during `work`.
 pub fn decided(db: &mut Db, work: impl FnOnce(&mut Db)) -> [i64; 2] {
-    let counts = |db: &mut Db| ["dfa", "stock"].map(|engine| db.number(&format!("SELECT {engine}_values FROM regram_stats()")));
+    let counts = |db: &mut Db| {
+        ["dfa", "stock"]
+            .map(|engine| db.number(&format!("SELECT {engine}_values FROM regram_stats()")))
+    };
     let before = counts(db);
     work(db);
     let after = counts(db);
@@ -67,9 +71,18 @@ pub fn assert_served_by(db: &mut Db, index: &str, query: &str) {
 /// Checks that the index of a table of [`log_lines`] agrees with a stock sequential scan.
 #[track_caller]
 pub fn assert_index_is_whole(db: &mut Db, table: &str) {
-    for condition in ["LIKE '%'", "LIKE '%ms'", "ILIKE 'put a%'", "LIKE '%京%'", "~ '/1[0-9]{2} user=(a|b)'", "~* 'STRAßE .*=97'"] {
+    for condition in [
+        "LIKE '%'",
+        "LIKE '%ms'",
+        "ILIKE 'put a%'",
+        "LIKE '%京%'",
+        "~ '/1[0-9]{2} user=(a|b)'",
+        "~* 'STRAßE .*=97'",
+    ] {
         let query = format!("SELECT count(*), sum(id) FROM {table} WHERE body {condition}");
-        let forced = format!("SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = on; SET LOCAL regram.accelerate = indexed; EXPLAIN {query}");
+        let forced = format!(
+            "SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = on; SET LOCAL regram.accelerate = indexed; EXPLAIN {query}"
+        );
         assert!(db.text(&forced).contains("Index Scan"), "{query}");
         assert_eq!(db.answer(&forced.replace("EXPLAIN", "")), stock_answer(db, &query), "{query}");
     }

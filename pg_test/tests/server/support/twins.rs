@@ -92,7 +92,8 @@ pub struct Twins {
 
 impl Twins {
     pub fn new(locale: Locale) -> Self {
-        let [mut stock, mut ours] = [SERVER.stock_database(locale.database), SERVER.database(locale.database)];
+        let [mut stock, mut ours] =
+            [SERVER.stock_database(locale.database), SERVER.database(locale.database)];
         let mut collate = "";
         for db in [&mut stock, &mut ours] {
             db.run("SET jit = off; SET max_parallel_workers_per_gather = 0; SET statement_timeout = 30000");
@@ -110,7 +111,9 @@ impl Twins {
             ("by_short_gist", "gist (body gist_regram_ops (siglen = 24))"),
             ("by_lossy_bitmap", "gin (body gin_regram_ops)"),
         ] {
-            ours.run(&format!("CREATE UNLOGGED TABLE {table} {columns}; CREATE INDEX ON {table} USING {index}"));
+            ours.run(&format!(
+                "CREATE UNLOGGED TABLE {table} {columns}; CREATE INDEX ON {table} USING {index}"
+            ));
         }
         ours.run(
             "ALTER TABLE by_lossy_bitmap SET (fillfactor = 10), ADD copy int, ADD padding name[];
@@ -121,8 +124,17 @@ impl Twins {
 
     /// Replaces the rows. Their ids count from 0, and a NULL follows them.
     pub fn load(&mut self, subjects: Vec<String>) {
-        let values: Vec<String> = subjects.iter().enumerate().map(|(id, text)| format!("({id}, {})", literal(text))).collect();
-        let fill = |table| format!("TRUNCATE {table}; INSERT INTO {table} VALUES {}, (-1, NULL)", values.join(", "));
+        let values: Vec<String> = subjects
+            .iter()
+            .enumerate()
+            .map(|(id, text)| format!("({id}, {})", literal(text)))
+            .collect();
+        let fill = |table| {
+            format!(
+                "TRUNCATE {table}; INSERT INTO {table} VALUES {}, (-1, NULL)",
+                values.join(", ")
+            )
+        };
         self.stock.run(&fill("subjects"));
         PATHS[..4].iter().for_each(|&(table, _)| self.ours.run(&fill(table)));
         (self.subjects, self.has_lossy) = (subjects, false);
@@ -139,7 +151,9 @@ impl Twins {
             LOSSY_ROWS / self.subjects.len()
         ));
         if !self.locale.collation.contains("deterministic = false") {
-            let plan = self.ours.text(&format!("{LOSSY}; EXPLAIN ANALYZE SELECT FROM by_lossy_bitmap WHERE body LIKE '%'"));
+            let plan = self.ours.text(&format!(
+                "{LOSSY}; EXPLAIN ANALYZE SELECT FROM by_lossy_bitmap WHERE body LIKE '%'"
+            ));
             assert!(plan.contains("lossy="), "{plan}");
         }
         self.has_lossy = true;
@@ -150,10 +164,16 @@ impl Twins {
     pub fn agree_on(&mut self, condition: &str) -> Answer {
         let expected = self.ask_stock(&format!("SELECT id FROM subjects WHERE {condition}"));
         for (table, settings) in PATHS {
-            self.expect(&format!("{settings}; SELECT id FROM {table} WHERE {condition}"), &expected);
+            self.expect(
+                &format!("{settings}; SELECT id FROM {table} WHERE {condition}"),
+                &expected,
+            );
         }
         if self.has_lossy {
-            self.expect(&format!("{LOSSY}; SELECT DISTINCT id FROM by_lossy_bitmap WHERE {condition}"), &expected);
+            self.expect(
+                &format!("{LOSSY}; SELECT DISTINCT id FROM by_lossy_bitmap WHERE {condition}"),
+                &expected,
+            );
         }
         expected
     }
@@ -167,14 +187,18 @@ impl Twins {
     #[track_caller]
     pub fn expect(&mut self, query: &str, expected: &Answer) {
         if expected.as_ref().is_err_and(|state| state == SqlState::QUERY_CANCELED.code()) {
-return;
-}
-let found = self.ours.answer(query);
+            return;
+        }
+        let found = self.ours.answer(query);
         let only_in = |one: &Answer, other: &Answer| -> Answer {
             let rows = one.as_ref().map_err(String::clone)?.iter();
             let differing = rows.filter(|row| !other.as_ref().is_ok_and(|rows| rows.contains(row)));
-            let subject = |row: &str| self.subjects.get(row.split('|').next()?.parse::<usize>().ok()?);
-            Ok(differing.take(2).map(|row| format!("{row:.200} {:.200}", subject(row).map_or("", |text| text))).collect())
+            let subject =
+                |row: &str| self.subjects.get(row.split('|').next()?.parse::<usize>().ok()?);
+            Ok(differing
+                .take(2)
+                .map(|row| format!("{row:.200} {:.200}", subject(row).map_or("", |text| text)))
+                .collect())
         };
         assert!(
             found == *expected,

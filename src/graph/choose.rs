@@ -1,0 +1,356 @@
+//! Chooses the labels that are worth asking a GIN index for.
+//!
+//! Reading a key's posting list costs time, and saves the rechecks of the rows that it rules
+//! out. With an index's [`Statistics`] both are priced, in nanoseconds, and the labels are taken
+//! one minimum cut at a time while a cut saves more than it costs. The first cut drives the scan
+//! and the later ones filter it. Wrong statistics cost speed only: any choice of labels is sound.
+
+use std::rc::Rc;
+
+use super::cut::Network;
+use super::sieve::{Postings, Row, Sieve};
+use super::{Color, Graph, Label, Lookup, MAX_TERMS, Packed, Term};
+
+/// Counting the postings of one key.
+const PROBE: f64 = 1000.0;
+
+/// Neighbouring trigrams occur together. A key in a share `f` of all rows is expected in a share
+/// `f.powf(n)` of the candidates, with `n` by how many letters it shares with a chosen key.
+const NOVELTY: [f64; 3] = [0.6, 0.35, 0.15];
+
+/// The least share of the candidates that a filtering key is expected in, however rare it is.
+/// The matches all have it.
+const LEAST_SHARE: f64 = 0.15;
+
+const MAX_CUTS: usize = 16;
+
+/// Who reads the posting lists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Reader {
+    /// Our own [`Sieve`].
+    Sieve,
+    /// GIN, which steps through all lists together and calls `triConsistent` for each row.
+    Gin,
+}
+
+/// What a reader takes, in nanoseconds.
+struct Prices {
+    /// Finding a term in the entry tree.
+    lookup: f64,
+    /// Each row of the driving cut, and each term on top.
+    drive: f64,
+    drive_per_term: f64,
+    /// Each item of a filtering list, and the items that are decoded for the sake of one row.
+    skip: f64,
+    skip_items: f64,
+    /// Each item of a range, on top.
+    gather: f64,
+    /// The share of the candidates that is assumed to outlast a cut, when choosing the next.
+    /// The sieve skips the cuts that it turns out not to need, so it is given spare ones.
+    caution: f64,
+}
+
+impl Reader {
+    fn prices(self) -> Prices {
+        match self {
+            Self::Sieve => Prices {
+                lookup: 1500.0,
+                drive: 30.0,
+                drive_per_term: 0.5,
+                skip: 4.0,
+                skip_items: 200.0,
+                gather: 3.0,
+                caution: 0.85,
+            },
+            Self::Gin => Prices {
+                lookup: 3000.0,
+                drive: 70.0,
+                drive_per_term: 10.0,
+                skip: 12.0,
+                skip_items: 4000.0,
+                gather: 60.0,
+                caution: 0.3,
+            },
+        }
+    }
+}
+
+/// What an index knows about its column.
+pub trait Statistics {
+    fn table(&self) -> Table;
+
+    /// About how many items the term's posting lists hold.
+    fn postings(&self, term: &Term) -> f64;
+}
+
+/// The indexed rows, and what it takes to recheck them.
+#[derive(Clone, Copy, Debug)]
+pub struct Table {
+    pub rows: f64,
+    pub pages: f64,
+    /// Nanoseconds to visit a page, and to fetch and test one of its rows.
+    pub page_cost: f64,
+    pub row_cost: f64,
+}
+
+impl Table {
+    /// Nanoseconds for this many candidates, spread over the table at random.
+    pub fn recheck_cost(&self, candidates: f64) -> f64 {
+        let pages = self.pages.max(1.0);
+        candidates * self.row_cost - pages * (-candidates / pages).exp_m1() * self.page_cost
+    }
+}
+
+/// A pruned graph, and what a scan with it is expected to take.
+#[derive(Debug)]
+pub struct Choice {
+    pub packed: Rc<Packed>,
+    pub table: Table,
+    /// Rows that pass the graph.
+    pub candidates: f64,
+    /// Nanoseconds in the index.
+    pub cost: f64,
+    sieve: Sieve,
+}
+
+impl Choice {
+    /// The scan that passes all of an index's rows.
+    pub fn everything(table: Table) -> Self {
+        let cost = table.rows * Reader::Gin.prices().drive;
+        Self {
+            packed: Rc::new(Packed::everything()),
+            table,
+            candidates: table.rows,
+            cost,
+            sieve: Sieve::default(),
+        }
+    }
+
+    /// Nanoseconds in the index and on the candidates.
+    pub fn total_cost(&self) -> f64 {
+        self.cost + self.table.recheck_cost(self.candidates)
+    }
+
+    /// The sorted candidates, among `rows` if those are given. `None` if they cannot be found
+    /// within `memory` bytes, or if they would be all rows.
+    pub fn sift(
+        &self,
+        index: &impl Postings,
+        rows: Option<Vec<Row>>,
+        memory: usize,
+    ) -> Option<Vec<Row>> {
+        self.sieve.run(&self.packed, index, rows, memory, |rows| self.table.recheck_cost(rows))
+    }
+
+    pub fn memory(&self) -> usize {
+        self.packed.memory() + self.sieve.memory()
+    }
+}
+
+/// A label whose terms have been counted.
+struct Counted {
+    terms: Vec<Term>,
+    postings: f64,
+}
+
+/// The cuts chosen so far, each with its labels and its cost.
+struct Selection {
+    cuts: Vec<(Vec<usize>, f64)>,
+    kept: Vec<bool>,
+    candidates: f64,
+    cost: f64,
+}
+
+impl Graph {
+    /// Prunes for the GIN index that `statistics` describes.
+    pub fn choose(&self, statistics: &impl Statistics, reader: Reader) -> Choice {
+        let table = statistics.table();
+        let total =
+            |selection: &Selection| selection.cost + table.recheck_cost(selection.candidates);
+        let network = Network::new(self);
+        let mut counted: Vec<Option<Counted>> = self.labels.iter().map(|_| None).collect();
+        let mut best: Option<Selection> = None;
+
+        // Counting takes time too, so it goes in growing batches while the scan costs far more.
+        let probe_cost = |label: usize| self.width(self.labels[label]).min(200) as f64 * PROBE;
+        let mut waiting = self.by_width().into_iter().peekable();
+        let mut allowance = 64.0 * PROBE;
+        while let Some(&next) = waiting.peek() {
+            if best.as_ref().is_some_and(|best| total(best) < 2.0 * allowance.max(probe_cost(next)))
+            {
+                break;
+            }
+            let mut left = allowance.max(probe_cost(next));
+            while let Some(label) = waiting.next_if(|&label| probe_cost(label) <= left) {
+                left -= probe_cost(label);
+                counted[label] =
+                    self.terms(self.labels[label], Lookup::Ranges).map(|terms| Counted {
+                        postings: terms.iter().map(|term| statistics.postings(term)).sum(),
+                        terms,
+                    });
+            }
+            best = self.select(&network, &counted, table, &reader.prices());
+            allowance *= 4.0;
+        }
+
+        // A selective choice is kept even on a table so small that any lookup is a loss.
+        let everything = Choice::everything(table);
+        let is_useful = |best: &Selection| {
+            best.candidates < table.rows.max(1.0) * 0.6 || total(best) < everything.total_cost()
+        };
+        let Some(Selection { cuts, kept, candidates, cost }) = best.filter(is_useful) else {
+            return everything;
+        };
+
+        let kept: Vec<_> = counted
+            .into_iter()
+            .zip(kept)
+            .map(|(counted, kept)| Some(counted.filter(|_| kept)?.terms))
+            .collect();
+        let packed = Rc::new(Packed::new(self, &kept));
+        let terms = |labels: Vec<usize>| {
+            labels.into_iter().flat_map(|label| kept[label].iter().flatten().cloned()).collect()
+        };
+        let sieve =
+            Sieve::new(&packed, cuts.into_iter().map(|(labels, cost)| (terms(labels), cost)));
+        Choice { packed, table, candidates, cost, sieve }
+    }
+
+    /// Takes cuts over the counted labels for as long as they pay. `None` if there is no cut.
+    fn select(
+        &self,
+        network: &Network,
+        counted: &[Option<Counted>],
+        table: Table,
+        prices: &Prices,
+    ) -> Option<Selection> {
+        let rows = table.rows.max(1.0);
+        let mut selection = Selection {
+            cuts: Vec::new(),
+            kept: vec![false; counted.len()],
+            candidates: rows,
+            cost: 0.0,
+        };
+        let mut overlaps = Overlaps::default();
+        let mut terms = 0;
+        // The rows that drive the scan, once the first cut is taken.
+        let mut driving: Option<f64> = None;
+        // A cautious count of the rows that are left, in all and along each arc.
+        let (mut left, mut limits) = (rows, vec![f64::INFINITY; self.arcs.len()]);
+
+        while selection.cuts.len() < MAX_CUTS {
+            let offer = |(label, counted): (usize, &Option<Counted>)| match selection.kept[label] {
+                true => Some((0.0, 1.0)),
+                false => Some(counted.as_ref()?.offer(
+                    prices,
+                    rows,
+                    driving,
+                    overlaps.shared_letters(self.labels[label]),
+                )),
+            };
+            let offers: Vec<Option<(f64, f64)>> = counted.iter().enumerate().map(offer).collect();
+            let traffic = network.traffic(left, &limits);
+            let sample = driving.map_or(1.0, |_| left.max(1.0));
+            let recheck = table.recheck_cost(sample) / sample;
+            let weight = |arc: usize| match self.arcs[arc].label.and_then(|label| offers[label]) {
+                Some((cost, share)) => cost + traffic[arc] * share * recheck,
+                None => f64::INFINITY,
+            };
+            let Some(cut) = network.min_cut(weight) else { break };
+
+            let (mut labels, mut cost, mut more_terms) = (Vec::new(), 0.0, 0);
+            let (mut arriving, mut passing) = (0.0, 0.0);
+            let caution = driving.map_or(0.0, |_| prices.caution);
+            for arc in cut {
+                let label = self.arcs[arc].label?;
+                let (label_cost, share) = offers[label]?;
+                limits[arc] = traffic[arc] * share.max(caution);
+                if !labels.contains(&label) {
+                    labels.push(label);
+                    cost += label_cost;
+                    (arriving, passing) = (arriving + traffic[arc], passing + traffic[arc] * share);
+                    more_terms +=
+                        counted[label].as_ref()?.terms.len() * usize::from(!selection.kept[label]);
+                }
+            }
+            // The first cut's labels add up. Later, the rows that are left are spread over them.
+            let share =
+                (passing / driving.map_or(rows, |_| arriving.max(f64::MIN_POSITIVE))).min(1.0);
+            let pays_on =
+                |rows: f64| cost < table.recheck_cost(rows) - table.recheck_cost(rows * share);
+            if terms + more_terms > MAX_TERMS
+                || (driving.is_some() && !(more_terms > 0 && pays_on(left)))
+            {
+                break;
+            }
+            if driving.is_none() {
+                // Each driving row also steps over the terms of the other labels.
+                let others = more_terms as f64 * (1.0 - 1.0 / labels.len().max(1) as f64);
+                selection.cost = cost + rows * share * others * prices.drive_per_term;
+                selection.candidates *= share;
+                driving = Some(selection.candidates);
+            } else if pays_on(selection.candidates) {
+                selection.cost += cost;
+                selection.candidates *= share;
+            }
+            for &label in &labels {
+                selection.kept[label] = true;
+                overlaps.add(self.labels[label]);
+            }
+            selection.cuts.push((labels, cost));
+            terms += more_terms;
+            left *= share.max(caution);
+        }
+        driving.map(|_| selection)
+    }
+}
+
+impl Counted {
+    /// The cost of adding this label, and the share of the candidates that then pass it.
+    fn offer(
+        &self,
+        prices: &Prices,
+        rows: f64,
+        driving: Option<f64>,
+        shared_letters: usize,
+    ) -> (f64, f64) {
+        let is_range = self.terms[0].is_range();
+        let start = self.terms.len() as f64 * prices.lookup
+            + if is_range { self.postings * prices.gather } else { 0.0 };
+        let per_row = self.terms.len() as f64 * prices.drive_per_term;
+        let share = match self.terms.len() {
+            1 if !is_range => (self.postings / rows).min(1.0),
+            _ => -(-self.postings / rows).exp_m1(),
+        };
+        match driving {
+            None => (start + self.postings * prices.drive + share * rows * per_row, share),
+            Some(driving) => {
+                let skipped =
+                    self.postings.min(driving * prices.skip_items).max(self.postings / 50.0);
+                let share = share
+                    .powf(NOVELTY[shared_letters])
+                    .max(LEAST_SHARE.min(self.postings / driving.max(1.0)));
+                (start + skipped * prices.skip + driving * per_row, share)
+            }
+        }
+    }
+}
+
+/// The windows chosen so far, to tell how much of another is news.
+#[derive(Default)]
+struct Overlaps(Vec<[Option<Color>; 3]>);
+
+impl Overlaps {
+    fn add(&mut self, label: Label) {
+        if let Label::Window(a, b, c) = label {
+            self.0.push([Some(a), b, c]);
+        }
+    }
+
+    fn shared_letters(&self, label: Label) -> usize {
+        let Label::Window(a, b, c) = label else { return 0 };
+        let new = [Some(a), b, c];
+        let overlap = |n: usize, old: &[_; 3]| old[3 - n..] == new[..n] || new[3 - n..] == old[..n];
+        [2, 1].into_iter().find(|&n| self.0.iter().any(|old| overlap(n, old))).unwrap_or(0)
+    }
+}

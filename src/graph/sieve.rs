@@ -1,0 +1,234 @@
+//! Evaluates a packed graph on whole posting lists, and reads no more of them than pays.
+//!
+//! The rows of the first cut are the candidates. Each later cut is read only where candidates
+//! are left, and only while it costs less than rechecking the rows it is likely to remove. So the
+//! scan adapts to what no frequency tells: how far the keys occur together.
+
+use std::ops::RangeInclusive;
+
+use rustc_hash::FxHashMap;
+
+use super::{Packed, Term};
+use crate::interrupt;
+
+/// A row's place in its table.
+pub type Row = u64;
+
+/// The share of the candidates that a cut is expected to remove at first. After a cut that
+/// removed less, the next is expected to remove `FADING` times as much, so little is wasted.
+const HOPE: f64 = 0.5;
+const FADING: f64 = 0.5;
+
+/// Receives the rows that have a term, in sorted runs.
+pub trait Sink {
+    /// Whether a run within these bounds would be of any use.
+    fn wants(&self, rows: RangeInclusive<Row>) -> bool;
+
+    /// `None` ends the reading.
+    fn take(&mut self, run: &[Row]) -> Option<()>;
+}
+
+/// An index's posting lists.
+pub trait Postings {
+    /// `None` if not all that the sink wants was read.
+    fn read(&self, term: &Term, sink: &mut impl Sink) -> Option<()>;
+}
+
+/// The cuts of a packed graph, in the order in which to read them.
+#[derive(Debug, Default)]
+pub struct Sieve {
+    /// The graph's terms, and after them any that packing made redundant.
+    terms: Vec<Term>,
+    cuts: Vec<Cut>,
+}
+
+/// Terms of which every match has one.
+#[derive(Debug)]
+struct Cut {
+    terms: Vec<usize>,
+    /// Nanoseconds to read it.
+    cost: f64,
+}
+
+impl Sieve {
+    pub(super) fn new(packed: &Packed, cuts: impl Iterator<Item = (Vec<Term>, f64)>) -> Self {
+        let mut terms = packed.terms.clone();
+        let mut numbers: FxHashMap<Term, usize> = terms.iter().cloned().zip(0..).collect();
+        let mut number = |term| {
+            *numbers.entry(term).or_insert_with_key(|term| {
+                terms.push(term.clone());
+                terms.len() - 1
+            })
+        };
+        let cuts = cuts
+            .map(|(terms, cost)| Cut { terms: terms.into_iter().map(&mut number).collect(), cost })
+            .collect();
+        Self { terms, cuts }
+    }
+
+    /// The sorted rows that may pass `packed`, among `rows` if those are given. `None` if they
+    /// cannot be found within `memory` bytes. `recheck` gives the nanoseconds for that many rows.
+    pub(super) fn run(
+        &self,
+        packed: &Packed,
+        index: &impl Postings,
+        rows: Option<Vec<Row>>,
+        memory: usize,
+        recheck: impl Fn(f64) -> f64,
+    ) -> Option<Vec<Row>> {
+        let words = self.terms.len().div_ceil(64);
+        let mut unread = vec![u64::MAX; words];
+        let mut cuts = self.cuts.iter();
+        let mut candidates = match rows {
+            Some(rows) => Candidates::new(rows, words),
+            None => {
+                let first = cuts.next()?;
+                let candidates = self.gather(first, index, memory / (16 + 8 * words))?;
+                first.terms.iter().for_each(|&term| unread[term / 64] &= !(1 << (term % 64)));
+                candidates
+            }
+        };
+
+        let mut hope = HOPE;
+        for cut in cuts {
+            let before = candidates.rows.len() as f64;
+            if cut.cost >= hope * recheck(before) {
+                continue;
+            }
+            let mut own = vec![0; words];
+            for &term in &cut.terms {
+                let (word, bit) = (term / 64, 1 << (term % 64));
+                if unread[word] & bit != 0 {
+                    index.read(
+                        &self.terms[term],
+                        &mut Marker { candidates: &mut candidates, term },
+                    )?;
+                }
+                (own[word], unread[word]) = (own[word] | bit, unread[word] & !bit);
+            }
+            interrupt::check();
+            candidates.retain(|has| {
+                let shared = || has.iter().zip(&own).map(|(has, own)| has & own);
+                shared().any(|bits| bits != 0)
+                    && (shared().eq(own.iter().copied())
+                        || packed.accepts(|term| {
+                            (has[term / 64] | unread[term / 64]) >> (term % 64) & 1 == 1
+                        }))
+            });
+            hope = (1.0 - candidates.rows.len() as f64 / before).max(hope * FADING);
+        }
+        Some(candidates.rows)
+    }
+
+    fn gather(&self, cut: &Cut, index: &impl Postings, most: usize) -> Option<Candidates> {
+        let mut lists = Lists { rows: Vec::new(), most };
+        let mut ends = Vec::new();
+        for &term in &cut.terms {
+            index.read(&self.terms[term], &mut lists)?;
+            ends.push(lists.rows.len());
+        }
+        let mut rows = lists.rows.clone();
+        // The stable sort merges the runs that it finds.
+        rows.sort();
+        rows.dedup();
+        let mut candidates = Candidates::new(rows, self.terms.len().div_ceil(64));
+        let mut start = 0;
+        for (&term, end) in cut.terms.iter().zip(ends) {
+            interrupt::check();
+            for run in lists.rows[start..end].chunk_by(|a, b| a < b).filter(|_| self.cuts.len() > 1)
+            {
+                Marker { candidates: &mut candidates, term }.take(run);
+            }
+            start = end;
+        }
+        Some(candidates)
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        4 * size_of_val(&self.terms[..])
+    }
+}
+
+/// Sorted rows, each with a bit for every term that it was found to have.
+struct Candidates {
+    rows: Vec<Row>,
+    has: Vec<u64>,
+    words: usize,
+}
+
+impl Candidates {
+    fn new(rows: Vec<Row>, words: usize) -> Self {
+        Self { has: vec![0; rows.len() * words], rows, words }
+    }
+
+    fn retain(&mut self, keep: impl Fn(&[u64]) -> bool) {
+        let mut kept = 0;
+        for at in 0..self.rows.len() {
+            if keep(&self.has[at * self.words..][..self.words]) {
+                self.rows[kept] = self.rows[at];
+                (0..self.words).for_each(|word| {
+                    self.has[kept * self.words + word] = self.has[at * self.words + word]
+                });
+                kept += 1;
+            }
+        }
+        self.rows.truncate(kept);
+    }
+}
+
+/// Keeps all rows, up to a limit.
+pub struct Lists {
+    pub rows: Vec<Row>,
+    pub most: usize,
+}
+
+impl Sink for Lists {
+    fn wants(&self, _: RangeInclusive<Row>) -> bool {
+        true
+    }
+
+    fn take(&mut self, run: &[Row]) -> Option<()> {
+        self.rows.extend(run);
+        (self.rows.len() <= self.most).then_some(())
+    }
+}
+
+/// Notes which candidates have a term.
+struct Marker<'a> {
+    candidates: &'a mut Candidates,
+    term: usize,
+}
+
+impl Sink for Marker<'_> {
+    fn wants(&self, bounds: RangeInclusive<Row>) -> bool {
+        let rows = &self.candidates.rows;
+        rows.get(rows.partition_point(|row| row < bounds.start()))
+            .is_some_and(|row| row <= bounds.end())
+    }
+
+    fn take(&mut self, run: &[Row]) -> Option<()> {
+        let Candidates { rows, has, words } = &mut *self.candidates;
+        let (Some(first), Some(last)) = (run.first(), run.last()) else { return Some(()) };
+        let (start, end) =
+            (rows.partition_point(|row| row < first), rows.partition_point(|row| row <= last));
+        let rows = &rows[start..end];
+        let mut mark = |at: usize, found: bool| {
+            has[(start + at) * *words + self.term / 64] |= u64::from(found) << (self.term % 64)
+        };
+
+        // A merge takes a step for each row of either side, which is a waste if one is far longer.
+        if rows.len() * 8 < run.len() {
+            rows.iter().enumerate().for_each(|(at, row)| mark(at, run.binary_search(row).is_ok()));
+        } else if run.len() * 8 < rows.len() {
+            run.iter().filter_map(|row| rows.binary_search(row).ok()).for_each(|at| mark(at, true));
+        } else {
+            let (mut at, mut next) = (0, 0);
+            while let (Some(row), Some(listed)) = (rows.get(at), run.get(next)) {
+                mark(at, row == listed);
+                at += usize::from(row <= listed);
+                next += usize::from(listed <= row);
+            }
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,143 @@
+//! regex-automata's lazy DFA, stepped by hand.
+//!
+//! Stepping it ourselves lets characters become symbols on the way, with no copy of the value,
+//! and lets a query be cancelled even when every step has to build a new state.
+
+use std::ops::Range;
+
+use regex_automata::hybrid::LazyStateID;
+use regex_automata::hybrid::dfa::{self, Cache, DFA};
+use regex_automata::nfa::thompson::NFA;
+use regex_automata::util::start;
+use regex_automata::{Anchored, MatchKind};
+
+use super::alphabet::SLOW;
+use crate::interrupt;
+
+/// Bytes of states that a DFA keeps, besides a share that grows with its NFA. When they are used
+/// up it starts afresh, which is slow but never fails.
+const CACHE_MEMORY: usize = 2 << 20;
+
+/// Bytes between two checks for a cancelled query, when no new state is built.
+pub(super) const CHECK_EVERY: usize = 1 << 18;
+
+/// A lazy DFA over symbols, with its states so far.
+pub(super) struct Lazy {
+    dfa: DFA,
+    cache: Cache,
+}
+
+impl Lazy {
+    pub fn new(nfa: NFA) -> Option<Self> {
+        let capacity = CACHE_MEMORY + (16 * nfa.memory_usage()).min(4 * CACHE_MEMORY);
+        let config = dfa::Config::new()
+            .match_kind(MatchKind::All)
+            .cache_capacity(capacity)
+            .skip_cache_capacity_check(true);
+        let dfa = dfa::Builder::new().configure(config).build_from_nfa(nfa).ok()?;
+        Some(Self { cache: dfa.create_cache(), dfa })
+    }
+
+    /// The state in which to read on from the symbol `behind`, or from the edge of the text.
+    #[inline]
+    pub fn start(&mut self, behind: Option<u8>, anchored: Anchored) -> LazyStateID {
+        let config = start::Config::new().look_behind(behind).anchored(anchored);
+        self.dfa.start_state(&mut self.cache, &config).expect("the DFA has no reason to give up")
+    }
+
+    /// The state after a symbol, or after the edge of the text. It is a match state if a match
+    /// ended just before.
+    #[inline]
+    pub fn step(&mut self, state: LazyStateID, symbol: Option<u8>) -> LazyStateID {
+        if let Some(symbol) = symbol.filter(|_| !state.is_tagged()) {
+            let next = self.dfa.next_state_untagged(&self.cache, state, symbol);
+            if !next.is_unknown() {
+                return next;
+            }
+            interrupt::check();
+        }
+        match symbol {
+            Some(symbol) => self.dfa.next_state(&mut self.cache, state, symbol),
+            None => self.dfa.next_eoi_state(&mut self.cache, state),
+        }
+        .expect("the DFA has no reason to give up")
+    }
+
+    /// Steps through the known states that are neither a match nor dead. The slow path is left to
+    /// the caller, who learns how many bytes were read.
+    #[inline]
+    pub fn skim(&self, state: &mut LazyStateID, text: &[u8], symbols: &[u8; 256]) -> usize {
+        if state.is_tagged() {
+            return 0;
+        }
+        let mut here = *state;
+        let step = |&&byte: &&u8| {
+            let symbol = symbols[usize::from(byte)];
+            let next = self.dfa.next_state_untagged(&self.cache, here, symbol);
+            let is_plain = symbol != SLOW && !next.is_tagged();
+            if is_plain {
+                here = next;
+            }
+            is_plain
+        };
+        let read = text.iter().take_while(step).count();
+        *state = here;
+        read
+    }
+
+    /// Whether building one more state could clear the cache, and so void the known ones.
+    pub fn is_crowded(&self) -> bool {
+        self.cache.memory_usage() > CACHE_MEMORY / 2
+    }
+
+    pub fn memory(&self) -> usize {
+        size_of::<Self>() + self.dfa.get_nfa().memory_usage() + 2 * self.cache.memory_usage()
+    }
+}
+
+/// Calls `found`, while it returns true, with each end in `within` of a match from its start.
+#[inline]
+pub(super) fn scan(
+    dfa: &mut Lazy,
+    text: &[u8],
+    within: Range<usize>,
+    found: impl FnMut(usize) -> bool,
+) {
+    let behind = text.get(within.start.wrapping_sub(1)).copied();
+    let steps = (within.start..within.end + 1).map(|at| (at, text.get(at).copied()));
+    run(dfa, behind, Anchored::Yes, steps, found);
+}
+
+/// The mirror image of [`scan`] for a reverse DFA: each start, last first.
+#[inline]
+pub(super) fn scan_back(
+    dfa: &mut Lazy,
+    text: &[u8],
+    within: Range<usize>,
+    anchored: Anchored,
+    found: impl FnMut(usize) -> bool,
+) {
+    let steps =
+        (within.start..within.end + 1).rev().map(|at| (at, text.get(at.wrapping_sub(1)).copied()));
+    run(dfa, text.get(within.end).copied(), anchored, steps, found);
+}
+
+#[inline]
+fn run(
+    dfa: &mut Lazy,
+    behind: Option<u8>,
+    anchored: Anchored,
+    steps: impl Iterator<Item = (usize, Option<u8>)>,
+    mut found: impl FnMut(usize) -> bool,
+) {
+    let mut state = dfa.start(behind, anchored);
+    for (at, symbol) in steps {
+        state = dfa.step(state, symbol);
+        if state.is_tagged() && (state.is_dead() || (state.is_match() && !found(at))) {
+            return;
+        }
+        if at % CHECK_EVERY == CHECK_EVERY - 1 {
+            interrupt::check();
+        }
+    }
+}
