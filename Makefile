@@ -74,7 +74,7 @@ demo: ## search real text on a throwaway server, beside pg_trgm and a sequential
 	@$(MAKE) --no-print-directory all
 	@$(CARGO) run --locked -p bench -- demo
 
-bench: ## run the benchmark; PARTS="gin gist functions writes overhead scale" picks some
+bench: ## run the benchmark; PARTS="gin gist functions writes clients overhead scale" picks some
 	@scripts/setup bench
 	@$(MAKE) --no-print-directory all
 	@$(CARGO) run --locked -p bench -- $(PARTS)

@@ -26,7 +26,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     // The submatcher reads the pattern as written, with no prefilter.
     let mut found = false;
     let mut submatcher = Submatcher::new(&pattern, &locale).filter(|_| operator.is_regex());
-    if submatcher.as_mut().is_some_and(|submatcher| submatcher.for_each(subject, |_| found = true)) {
+    if submatcher.as_mut().is_some_and(|submatcher| submatcher.for_each(subject, |_| found = true))
+    {
         assert_eq!(verdict, found.into());
     }
 });

@@ -1,25 +1,29 @@
-//! Whatever the matcher accepts, the packed graph accepts, however it was pruned. No server runs.
+//! Whatever the matcher accepts, the packed graph and the sieve pass, however the graph was
+//! pruned. No server runs.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::rc::Rc;
 
-use pg_regram::graph::{Graph, Lookup, MAX_TERMS, Packed, Statistics, Term};
+use pg_regram::graph::{
+    Graph, Lookup, MAX_TERMS, Packed, Postings, Reader, Row, Sink, Statistics, Table, Term,
+};
 use pg_regram::locale::{Encoding, Unicode};
 use pg_regram::matcher::{Matcher, Verdict};
 use pg_regram::pattern::{Operator, Pattern};
-use pg_regram::trigram::keys;
+use pg_regram::trigram::{Key, keys};
 use pg_test::generate::{Generator, UNICODE};
 
 /// An index whose frequencies are arbitrary, and so are the keys chosen for it.
 struct Arbitrary(u64);
 
 impl Statistics for Arbitrary {
-    fn rows(&self) -> f64 {
-        1e6
-    }
-
-    fn recheck_cost(&self) -> f64 {
-        10f64.powi(2 + (self.0 % 5) as i32)
+    fn table(&self) -> Table {
+        Table {
+            rows: 1e6,
+            pages: 1e4,
+            page_cost: 1e3,
+            row_cost: 10f64.powi(2 + (self.0 % 5) as i32),
+        }
     }
 
     fn postings(&self, term: &Term) -> f64 {
@@ -28,9 +32,30 @@ impl Statistics for Arbitrary {
     }
 }
 
-fn passes(packed: &Packed, value: &str) -> bool {
-    let keys = keys(value.as_bytes(), Encoding::Utf8);
-    packed.accepts(|term| keys.iter().any(|&key| packed.terms[term].accepts(key)))
+/// The keys of some rows, read as posting lists.
+struct Rows(Vec<Vec<Key>>);
+
+impl Rows {
+    fn has(&self, row: usize, term: &Term) -> bool {
+        self.0[row].iter().any(|&key| term.accepts(key))
+    }
+
+    fn pass(&self, row: usize, packed: &Packed) -> bool {
+        packed.accepts(|term| self.has(row, &packed.terms[term]))
+    }
+}
+
+impl Postings for Rows {
+    fn read(&self, term: &Term, sink: &mut impl Sink) -> Option<()> {
+        let rows: Vec<Row> =
+            (0..self.0.len()).filter(|&row| self.has(row, term)).map(|row| row as Row).collect();
+        for run in rows.chunks(3) {
+            if sink.wants(run[0]..=run[run.len() - 1]) {
+                sink.take(run)?;
+            }
+        }
+        Some(())
+    }
 }
 
 #[test]
@@ -53,22 +78,39 @@ fn the_graph_passes_every_match_at_every_budget() {
         let pruned = budgets.flat_map(|budget| {
             [Lookup::Ranges, Lookup::Keys].map(|lookup| Rc::new(graph.prune(lookup, budget)))
         });
+        let choices = (0..6).map(|n| {
+            graph.choose(&Arbitrary(seed + n), [Reader::Sieve, Reader::Gin][n as usize % 2])
+        });
+        let choices: Vec<_> = choices.collect();
         let graphs: Vec<_> =
-            pruned.chain((0..5).map(|n| graph.choose(&Arbitrary(seed + n)).packed)).collect();
+            pruned.chain(choices.iter().map(|choice| Rc::clone(&choice.packed))).collect();
 
-        for sample in piece.samples.iter().cycle().take(12) {
-            let subject = generator.subject(sample);
-            let dropped_by = graphs.iter().find(|packed| !passes(packed, &subject));
-            match (matcher.matches(subject.as_bytes()), dropped_by) {
-                (Verdict::Match, Some(packed)) => {
-                    panic!(
-                        "seed {seed}: {operator:?} {:?} matches {subject:?}, but not {}",
-                        piece.pattern,
-                        packed.condition()
-                    )
-                }
-                (Verdict::Match, None) => matches += 1,
-                (_, dropped_by) => rejections += usize::from(dropped_by.is_some()),
+        let subjects: Vec<_> =
+            piece.samples.iter().cycle().take(12).map(|sample| generator.subject(sample)).collect();
+        let rows =
+            Rows(subjects.iter().map(|subject| keys(subject.as_bytes(), Encoding::Utf8)).collect());
+        // A sieve starts from its first cut, or from the rows that another pattern left.
+        let starts = [None, Some((0..subjects.len() as Row).collect())];
+        let sifted: Vec<_> = choices
+            .iter()
+            .flat_map(|choice| {
+                starts.iter().filter_map(|start| choice.sift(&rows, start.clone(), usize::MAX))
+            })
+            .collect();
+
+        for (row, subject) in subjects.iter().enumerate() {
+            let dropped_by = graphs
+                .iter()
+                .find(|packed| !rows.pass(row, packed))
+                .map(|packed| packed.condition());
+            let is_sifted_out = sifted.iter().any(|rows| !rows.contains(&(row as Row)));
+            if matcher.matches(subject.as_bytes()) == Verdict::Match {
+                let case =
+                    format!("seed {seed}: {operator:?} {:?} matches {subject:?}", piece.pattern);
+                assert_eq!((dropped_by, is_sifted_out), (None, false), "{case}");
+                matches += 1;
+            } else {
+                rejections += usize::from(dropped_by.is_some() && is_sifted_out);
             }
         }
     }

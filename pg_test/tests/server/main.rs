@@ -10,6 +10,7 @@ mod lifecycle;
 mod limits;
 mod moving;
 mod planning;
+mod posting_lists;
 mod recheck;
 mod shards;
 mod spellings;

@@ -7,12 +7,15 @@ use postgres::error::SqlState;
 use super::SERVER;
 
 /// Each way to a row: its table, and the settings that make the planner take it.
-const PATHS: [(&str, &str); 5] = [
+const PATHS: [(&str, &str); 7] = [
     ("by_gin", "SET LOCAL enable_seqscan = off"),
     ("by_pending_list", "SET LOCAL enable_seqscan = off"),
     ("by_gist", "SET LOCAL enable_seqscan = off"),
     ("by_short_gist", "SET LOCAL enable_seqscan = off; SET LOCAL enable_indexscan = off"),
     ("by_gin", "SET LOCAL enable_bitmapscan = off"),
+    // GIN reads the lists itself, and calls `triConsistent`.
+    ("by_gin", "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; SET LOCAL enable_seqscan = off"),
+    ("by_pending_list", "SET LOCAL regram.accelerate = off; SET LOCAL enable_seqscan = off"),
 ];
 
 const LOSSY: &str = "SET LOCAL enable_seqscan = off; SET LOCAL work_mem = 64";
