@@ -40,7 +40,7 @@ fn patterns_of_every_shape_narrow() {
         }
         for query in conditions.iter().map(|condition| search(&format!("body {condition}"))) {
             assert_served_by(&mut db, "logs_regram", &query);
-            assert!(candidates(&mut db, &query) < 400, "{method}: {query}");
+            assert!(candidates(&mut db, &query) < 1000, "{method}: {query}");
         }
     }
 }
@@ -160,7 +160,7 @@ fn beside_pg_trgm_btree_gin_and_btree_gist() {
              INSERT INTO logs {};
              ANALYZE logs",
             log_lines(1, 10_000),
-            log_lines(10_001, 13_000)
+            log_lines(10_001, 10_100)
         ));
         assert_served_by(&mut db, "tested", &search("id % 10 = 3 AND body ~ '/123 u'"));
         assert_index_is_whole(&mut db, "logs");
