@@ -81,8 +81,8 @@ unsafe extern "C-unwind" fn prepare(node: *mut PlanState, _context: *mut c_void)
 /// # Safety
 /// `node` is live.
 unsafe fn is_join(node: *mut PlanState) -> bool {
-    // SAFETY: by the caller's promise.
     matches!(
+        // SAFETY: by the caller's promise.
         unsafe { (*node).type_ },
         NodeTag::T_NestLoopState | NodeTag::T_HashJoinState | NodeTag::T_MergeJoinState
     )

@@ -165,17 +165,17 @@ impl Expr {
             // SAFETY: `change` is what `rewrite` passed, and the server walks a live tree.
             Expr(node).rewrite(unsafe { *change.cast::<&dyn Fn(Expr) -> Option<Expr>>() }).0
         }
+        #[cfg(feature = "pg15")]
+        use pg_sys::expression_tree_mutator as mutate;
+        #[cfg(not(feature = "pg15"))]
+        use pg_sys::expression_tree_mutator_impl as mutate;
         type Visit =
             unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> *mut pg_sys::Node;
         // SAFETY: the tree is live, and so is `change` during the walk. PostgreSQL 15 declares
         // the callback without its parameters, so the type differs there but the call does not.
         let copy = Self(unsafe {
             #[allow(clippy::missing_transmute_annotations, clippy::useless_transmute)]
-            pg_sys::expression_tree_mutator(
-                self.0,
-                std::mem::transmute(Some(visit as Visit)),
-                (&raw mut change).cast(),
-            )
+            mutate(self.0, std::mem::transmute(Some(visit as Visit)), (&raw mut change).cast())
         });
         change(copy).unwrap_or(copy)
     }
