@@ -49,7 +49,7 @@ test: ## run the unit, property, pg_regress and server tests; ONLY=name picks so
 	$(CARGO) test --locked --workspace -- $(ONLY)
 
 test-versions: ## fetch PostgreSQL 16 and 18, run the tests on both, then pg_upgrade and a fresh clone
-	@scripts/setup test
+	@scripts/setup versions
 	$(MAKE) test PG_CONFIG="$$(scripts/fetch-server 16)"
 	$(MAKE) test PG_CONFIG="$$(scripts/fetch-server 18)"
 	NEW_PG_CONFIG="$$(scripts/fetch-server 18)" $(MAKE) test ONLY="--ignored"

@@ -2,7 +2,6 @@
 CREATE TABLE words (word text);
 INSERT INTO words VALUES ('abc');
 CREATE INDEX words_regram ON words USING gin (word gin_regram_ops);
-CREATE INDEX words_btree ON words (word);
 SET enable_seqscan = off;
 
 SELECT * FROM words WHERE word ~ 'a(';
@@ -11,6 +10,7 @@ SELECT * FROM regram_grep('', '[b-a]');
 SELECT * FROM regram_matches('abc', 'b', 'z');
 SELECT regram_explain('a**');
 SELECT regram_dot('a', '=');
+CREATE INDEX words_btree ON words (word);
 SELECT regram_explain('words_btree', 'a', '~');
 SELECT regram_explain('words', 'a', '~');
 SELECT regram_recheck('a', 'a', 9, true);

@@ -50,6 +50,7 @@ fn a_pattern_without_useful_keys_scans_the_table() {
     for method in METHODS {
         let mut db = SERVER.database("");
         create_logs(&mut db, method, 20_000);
+        db.run("SET random_page_cost = 1.1");
         for condition in [
             "body ~ '.*'",
             "body LIKE '%_%'",

@@ -31,6 +31,8 @@ const UNKNOWN_ROW: f64 = 100.0;
 const GIST_ENTRY: f64 = 20.0;
 const GIST_TERM: f64 = 10.0;
 
+/// Nanoseconds for GiST to queue a row and fetch it on its own, which the stock costs leave out.
+const GIST_ROW: f64 = 100.0;
 /// The share of GiST's leaves that one term leads to.
 const GIST_TERM_SHARE: f64 = 0.25;
 
@@ -206,10 +208,13 @@ unsafe fn estimate_clause(
             std::ptr::null_mut(),
         );
         sum(&searches, |search| match search.packed(Lookup::Keys) {
-            packed if packed.is_everything() => Estimate { share: 1.0, time: rows * GIST_ENTRY },
+            packed if packed.is_everything() => {
+                Estimate { share: 1.0, time: rows * (GIST_ENTRY + GIST_ROW) }
+            }
             packed => Estimate {
                 share: matching / searches.len() as f64,
-                time: gist_time(rows, packed.first_terms()),
+                time: gist_time(rows, packed.first_terms())
+                    + rows * matching / searches.len() as f64 * GIST_ROW,
             },
         })
     }
@@ -226,6 +231,11 @@ pub fn share_of_inexact(info: &IndexOptInfo, column: usize, call: PatternClause)
         .iter()
         .all(is_inexact)
         .then(|| gin_estimate(&Column::new(&index, column), &searches, gin::reader(true)).share)
+}
+
+/// Whether a clause's patterns are constants that the stock engine will not reject.
+pub fn is_known_valid(call: PatternClause) -> bool {
+    searches(call).is_some_and(|all| all.iter().all(|search| search.pattern().is_some()))
 }
 
 /// The searches of a clause whose pattern, or list, is a constant.

@@ -6,6 +6,7 @@
 
 use pgrx::pg_sys::{self, IndexOptInfo, NodeTag, Oid, PlannerInfo, RelOptInfo, RestrictInfo};
 
+use super::cost;
 use crate::pattern::{Flags, Operator};
 use crate::pg::catalog::{self, Catalog};
 use crate::pg::nodes::{Expr, PatternClause, items, list_of};
@@ -51,19 +52,17 @@ unsafe fn respell_within(root: *mut PlannerInfo, node: *mut pg_sys::Node) {
                 .for_each(|arm| respell_within(root, arm.raw()));
         }
         let restriction = node.cast::<RestrictInfo>();
-        // Settles the estimate first: that of `~` would raise errors that `regexp_like` puts off.
-        if pg_sys::bms_membership((*restriction).clause_relids)
+        let clause = Expr::new((*restriction).clause).rewrite(&as_builtin);
+        // A function's estimate is a blind guess, so it is made again. But the estimator of `~`
+        // raises errors that `regexp_like` puts off, so for a doubtful pattern the guess is kept.
+        if clause.pattern_clauses().into_iter().all(cost::is_known_valid) {
+            (*restriction).norm_selec = -1.0;
+        } else if pg_sys::bms_membership((*restriction).clause_relids)
             == pg_sys::BMS_Membership::BMS_SINGLETON
         {
-            pg_sys::clause_selectivity(
-                root,
-                node,
-                0,
-                pg_sys::JoinType::JOIN_INNER,
-                std::ptr::null_mut(),
-            );
+            let join = pg_sys::JoinType::JOIN_INNER;
+            pg_sys::clause_selectivity(root, node, 0, join, std::ptr::null_mut());
         }
-        let clause = Expr::new((*restriction).clause).rewrite(&as_builtin);
         (*restriction).clause = clause.raw();
         if let Some(call) = clause.pattern_clause().filter(|call| !call.is_list) {
             (*restriction).left_relids = pg_sys::pull_varnos(root, call.value.raw());
