@@ -84,7 +84,7 @@ fn flags(generator: &mut Generator) -> &'static str {
 fn operators_give_the_stock_rows_and_errors() {
     // Every third pattern is for LIKE, so a list takes every third too.
     let make = |generator: &mut Generator, at: usize| {
-        if at % 3 == 0 { generator.like() } else { generator.regex() }
+        if at.is_multiple_of(3) { generator.like() } else { generator.regex() }
     };
     run(setting("PAIRS", 400_000), make, |twins, generator, pieces, at| {
         let is_like = at % 3 == 0;

@@ -43,6 +43,8 @@ fn pg_upgrade_keeps_the_indexes() {
         let mut db = old.database("");
         create_logs(&mut db, method, 10_000);
         db.run(&format!("INSERT INTO logs {}", log_lines(10_001, 10_200)));
+        // Recent minor releases of 15 give columns an option that the pg_dump of 18.6 trips over.
+        db.run("UPDATE pg_attribute SET attoptions = NULL WHERE attrelid = 'logs'::regclass");
         db.name().to_owned()
     });
     let has_checksums = old.connect("postgres").holds("current_setting('data_checksums')::bool");
