@@ -57,6 +57,8 @@ COMMENT ON FUNCTION regram_embed_flags IS 'internal: moves the flags of regexp_l
 
 -- GIN
 
+CREATE FUNCTION regram_gin_compare(bigint, bigint) RETURNS integer
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
 CREATE FUNCTION regram_gin_extract_value(text, internal) RETURNS internal
     AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE;
 CREATE FUNCTION regram_gin_extract_query(text, internal, smallint, internal, internal, internal, internal)
@@ -73,6 +75,7 @@ CREATE FUNCTION regram_gin_triconsistent(internal, smallint, text, integer, inte
 CREATE FUNCTION regram_gin_options(internal) RETURNS void
     AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE PARALLEL SAFE;
 
+COMMENT ON FUNCTION regram_gin_compare IS 'internal: GIN support';
 COMMENT ON FUNCTION regram_gin_extract_value IS 'internal: GIN support';
 COMMENT ON FUNCTION regram_gin_extract_query IS 'internal: GIN support';
 COMMENT ON FUNCTION regram_gin_consistent IS 'internal: GIN support';
@@ -85,7 +88,7 @@ CREATE OPERATOR CLASS gin_regram_ops FOR TYPE text USING gin AS
     OPERATOR 2 pg_catalog.~~* (text, text),
     OPERATOR 3 pg_catalog.~ (text, text),
     OPERATOR 4 pg_catalog.~* (text, text),
-    FUNCTION 1 pg_catalog.btint8cmp(bigint, bigint),
+    FUNCTION 1 regram_gin_compare,
     FUNCTION 2 regram_gin_extract_value,
     FUNCTION 3 regram_gin_extract_query,
     FUNCTION 4 regram_gin_consistent,

@@ -47,13 +47,21 @@ impl Lazy {
 
     /// The state after a symbol, or after the edge of the text. It is a match state if a match
     /// ended just before.
-    #[inline]
+    #[inline(always)]
     pub fn step(&mut self, state: LazyStateID, symbol: Option<u8>) -> LazyStateID {
         if let Some(symbol) = symbol.filter(|_| !state.is_tagged()) {
             let next = self.dfa.next_state_untagged(&self.cache, state, symbol);
             if !next.is_unknown() {
                 return next;
             }
+        }
+        self.step_slowly(state, symbol)
+    }
+
+    /// A step from a match, past the edge, or to a state that has yet to be built.
+    #[inline(never)]
+    fn step_slowly(&mut self, state: LazyStateID, symbol: Option<u8>) -> LazyStateID {
+        if symbol.is_some() {
             interrupt::check();
         }
         match symbol {

@@ -13,10 +13,7 @@ macro_rules! sql_function {
         $(#[$doc])*
         #[unsafe(no_mangle)]
         pub unsafe extern "C-unwind" fn $name(fcinfo: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
-            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
-                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
-            }
+            $crate::pg::call::function_info!($name);
             #[inline]
             fn body($call: $crate::pg::call::Call) -> pgrx::pg_sys::Datum $body
             // SAFETY: the server passes a call that lasts until we return, with the arguments
@@ -25,7 +22,17 @@ macro_rules! sql_function {
         }
     };
 }
-pub(super) use sql_function;
+
+/// Tells the server that a function has this calling convention.
+macro_rules! function_info {
+    ($name:ident) => {
+        #[unsafe(export_name = concat!("pg_finfo_", stringify!($name)))]
+        extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
+            &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+        }
+    };
+}
+pub(super) use {function_info, sql_function};
 
 /// One call of an SQL function. Its accessors trust the function's declaration for the type of
 /// each argument, as C code does.

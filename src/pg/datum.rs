@@ -54,34 +54,51 @@ pub fn palloc_copy<T>(items: impl ExactSizeIterator<Item = T>) -> *mut T {
     }
 }
 
-/// A one-dimensional `text[]` of what [`varlena`] made.
-pub fn text_array(elements: impl Iterator<Item = Option<Datum>>) -> Datum {
-    array(elements, pg_sys::TEXTOID, -1)
+pub fn text_array(elements: impl Iterator<Item = Option<impl AsRef<[u8]>>> + Clone) -> Datum {
+    array(elements, pg_sys::TEXTOID, pg_sys::VARHDRSZ)
 }
 
-pub fn int_array(elements: impl Iterator<Item = Option<i32>>) -> Datum {
-    array(elements.map(|element| element.map(Datum::from)), pg_sys::INT4OID, 4)
+pub fn int_array(elements: impl Iterator<Item = Option<i32>> + Clone) -> Datum {
+    array(elements.map(|element| element.map(i32::to_ne_bytes)), pg_sys::INT4OID, 0)
 }
 
-fn array(elements: impl Iterator<Item = Option<Datum>>, kind: Oid, width: i32) -> Datum {
-    let (mut values, mut nulls): (Vec<Datum>, Vec<bool>) =
-        elements.map(|element| (element.unwrap_or(Datum::null()), element.is_none())).unzip();
-    let (mut len, mut first) = (values.len() as i32, 1);
-    // SAFETY: both vectors have `len` elements, of the type described.
-    unsafe {
-        pg_sys::construct_md_array(
-            values.as_mut_ptr(),
-            nulls.as_mut_ptr(),
-            1,
-            &mut len,
-            &mut first,
-            kind,
-            width,
-            width > 0,
-            b'i' as _,
-        )
+/// A one-dimensional array, made in one allocation where the server takes one for each element.
+/// An element is aligned to four bytes, and has a varlena's `header` of that many or none.
+fn array(
+    elements: impl Iterator<Item = Option<impl AsRef<[u8]>>> + Clone,
+    kind: Oid,
+    header: usize,
+) -> Datum {
+    /// The `ArrayType`, its length and its lower bound. Any bitmap of what is not NULL follows.
+    const FRONT: usize = size_of::<pg_sys::ArrayType>() + 8;
+
+    let room = |bytes: &[u8]| (header + bytes.len()).next_multiple_of(4);
+    let (mut len, mut size, mut has_null) = (0usize, 0, false);
+    for element in elements.clone() {
+        (len, has_null) = (len + 1, has_null || element.is_none());
+        size += element.map_or(0, |bytes| room(bytes.as_ref()));
     }
-    .into()
+    assert!(len > 0, "an empty array has no dimension");
+    let mut at = FRONT + if has_null { len.div_ceil(64) * 8 } else { 0 };
+    size += at;
+    // SAFETY: the allocation is zeroed, aligned and of this size, or else it raises an error.
+    let array = unsafe { slice::from_raw_parts_mut(pg_sys::palloc0(size).cast::<u8>(), size) };
+    let size_word =
+        |size: usize| (size as u32) << if cfg!(target_endian = "little") { 2 } else { 0 };
+    let offset = if has_null { at as u32 } else { 0 };
+    let front = [size_word(size), 1, offset, kind.to_u32(), len as u32, 1].map(u32::to_ne_bytes);
+    array[..FRONT].copy_from_slice(front.as_flattened());
+    for (number, element) in elements.enumerate() {
+        let Some(bytes) = element.as_ref().map(AsRef::as_ref) else { continue };
+        if has_null {
+            array[FRONT + number / 8] |= 1 << (number % 8);
+        }
+        array[at..][..header]
+            .copy_from_slice(&size_word(header + bytes.len()).to_ne_bytes()[..header]);
+        array[at + header..][..bytes.len()].copy_from_slice(bytes);
+        at += room(bytes);
+    }
+    array.as_mut_ptr().into()
 }
 
 /// The elements of an array of `text`, or of a type stored like it, in all its dimensions.

@@ -17,6 +17,7 @@ use regex_automata::{Anchored, Input, MatchKind};
 use super::alphabet::Alphabet;
 use super::hir::Lowering;
 use super::lazy::{CHECK_EVERY, Lazy, scan, scan_back};
+use super::prefilter::Prefilter;
 use crate::interrupt;
 use crate::locale::Locale;
 use crate::pattern::{Greed, Node, Pattern};
@@ -30,6 +31,8 @@ const MAX_GROUPS: usize = 32;
 pub type Spans = [Option<Range<usize>>];
 
 pub struct Submatcher {
+    /// For ASCII values, in which a byte is a character.
+    prefilter: Option<Prefilter>,
     alphabet: Alphabet,
     starts: Lazy,
     ends: Lazy,
@@ -37,6 +40,8 @@ pub struct Submatcher {
     groups: Groups,
     /// The value in symbols, a byte a character.
     text: Vec<u8>,
+    /// For each place in it, 1 if a match can start there.
+    can_start: Vec<u8>,
     spans: Vec<Option<Range<usize>>>,
 }
 
@@ -66,12 +71,14 @@ impl Submatcher {
             None => Groups::Dissected(Part::new(tree, &alphabet)?),
         };
         Some(Self {
+            prefilter: Prefilter::new(pattern, locale, true),
             starts: Lazy::new(Lowering::new(&alphabet).reverse(tree.items())?)?,
             ends: Lazy::new(Lowering::new(&alphabet).forward(tree.items())?)?,
             greed: dissect::greed(tree).unwrap_or(Greed::Longest),
             alphabet,
             groups,
             text: Vec::new(),
+            can_start: Vec::new(),
             spans: vec![None; pattern.groups + 1],
         })
     }
@@ -79,38 +86,48 @@ impl Submatcher {
     /// Calls `visit` with each match in turn. False, before any call, if the stock engine has to
     /// read this value.
     pub fn for_each(&mut self, value: &[u8], mut visit: impl FnMut(&Spans)) -> bool {
+        let mut from = 0;
+        if let Some(prefilter) = self.prefilter.as_ref().filter(|_| value.is_ascii()) {
+            let Some(hit) = prefilter.find(value, 0) else { return true };
+            from = prefilter.earliest_start(value, 0, hit);
+        }
         let mut text = std::mem::take(&mut self.text);
         if !self.alphabet.spell(value, &mut text) {
             return false;
         }
-        let mut can_start = vec![false; text.len() + 1];
-        scan_back(&mut self.starts, &text, 0..text.len(), Anchored::No, |start| {
-            can_start[start] = true;
+        let mut can_start = std::mem::take(&mut self.can_start);
+        can_start.clear();
+        can_start.resize(text.len() + 1, 0);
+        scan_back(&mut self.starts, &text, from..text.len(), Anchored::No, |start| {
+            can_start[start] = 1;
             true
         });
 
-        let mut from = 0;
-        while let Some(skipped) =
-            can_start.get(from..).and_then(|rest| rest.iter().position(|&can| can))
-        {
+        while let Some(skipped) = can_start.get(from..).and_then(|rest| memchr::memchr(1, rest)) {
             interrupt::check();
             let start = from + skipped;
-            let mut end = start;
-            scan(&mut self.ends, &text, start..text.len(), |found| {
-                end = found;
-                self.greed == Greed::Longest
-            });
-            self.find_groups(&text, start..end);
+            let end = self.match_from(&text, start);
             visit(&self.spans);
             from = end + usize::from(start == end);
         }
         if text.len() <= CHECK_EVERY {
-            self.text = text;
+            (self.text, self.can_start) = (text, can_start);
         }
         true
     }
 
-    fn find_groups(&mut self, text: &[u8], found: Range<usize>) {
+    /// Sets the spans of the match that begins at `start`, and returns its end.
+    fn match_from(&mut self, text: &[u8], start: usize) -> usize {
+        let mut found = start..text.len();
+        // The one-pass DFA finds the longest match by itself, but it cannot be cancelled.
+        let is_longest = self.greed == Greed::Longest;
+        if !(is_longest && matches!(self.groups, Groups::OnePass(..)) && found.len() < CHECK_EVERY)
+        {
+            scan(&mut self.ends, text, found.clone(), |end| {
+                found.end = end;
+                is_longest
+            });
+        }
         self.spans.fill(None);
         self.spans[0] = Some(found.clone());
         match &mut self.groups {
@@ -124,6 +141,7 @@ impl Submatcher {
                 }
             }
         }
+        self.spans[0].as_ref().expect("a match begins here").end
     }
 
     /// Roughly the bytes that the submatcher occupies.
@@ -136,7 +154,7 @@ impl Submatcher {
             + self.starts.memory()
             + self.ends.memory()
             + groups
-            + self.text.capacity()
+            + 2 * self.text.capacity()
     }
 }
 

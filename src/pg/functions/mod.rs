@@ -23,7 +23,7 @@ sql_function! {
     fn regram_trigrams(call) {
         let keys = trigram::keys(call.text(0), encoding());
         let shown = keys.iter().filter(|&&key| key.is_trigram() || key == Key::OPAQUE);
-        datum::text_array(shown.map(|key| Some(text(&key.to_string()))))
+        datum::text_array(shown.map(|key| Some(to_database(&key.to_string()))))
     }
 }
 

@@ -72,7 +72,7 @@ sql_function! {
             let ours = search.submatcher().is_some_and(|mut submatcher| {
                 submatcher.for_each(body, |spans| {
                     cursor.advance_to(spans[0].as_ref().map_or(0, |found| found.start));
-                    rows.push(|| match_row(spans, |span| datum::varlena(cursor.slice(span))));
+                    rows.push(|| match_row(spans, |span| cursor.slice(span)));
                 })
             });
             counted(if ours { Verdict::Match } else { Verdict::Unknown });
@@ -96,7 +96,8 @@ fn stock_matches(regex: &Regex, codes: &[Code], rows: &mut Rows) {
                 span.len() as i32,
             )
         };
-        datum::varlena(&bytes[..len as usize])
+        bytes.truncate(len as usize);
+        bytes
     };
     let mut spans = vec![None; regex.groups() + 1];
     let mut from = 0;
@@ -109,7 +110,7 @@ fn stock_matches(regex: &Regex, codes: &[Code], rows: &mut Rows) {
 }
 
 /// The columns for one match. Offsets count from 1, and an end is the place after the text.
-fn match_row(spans: &Spans, text: impl Fn(Range<usize>) -> Datum) -> [Datum; 5] {
+fn match_row<T: AsRef<[u8]>>(spans: &Spans, text: impl Fn(Range<usize>) -> T) -> [Datum; 5] {
     let found = spans[0].clone().unwrap_or_default();
     let groups = if spans.len() > 1 { &spans[1..] } else { spans };
     let offsets = |end: fn(&Range<usize>) -> usize| {

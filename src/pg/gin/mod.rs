@@ -15,7 +15,7 @@ use std::slice;
 use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::{self, Datum};
 
-use super::call::{Call, sql_function};
+use super::call::{Call, function_info, sql_function};
 use super::recheck::Value;
 use super::{datum, locale, searches, stock};
 use crate::graph::{Lookup, Packed, Term};
@@ -37,6 +37,17 @@ sql_function! {
         unsafe { pg_sys::init_local_reloptions(call.pointer(0), pg_sys::VARHDRSZ) };
         Datum::null()
     }
+}
+
+/// `btint8cmp` without its branch, which is mispredicted at every other level of GIN's trees.
+/// It cannot fail, and a build calls it so often that it goes without the guard.
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn regram_gin_compare(call: pg_sys::FunctionCallInfo) -> Datum {
+    function_info!(regram_gin_compare);
+    // SAFETY: the server passes two arguments, and a `bigint` by value.
+    let keys = unsafe { *(&raw const (*call).args).cast::<[pg_sys::NullableDatum; 2]>() };
+    let [left, right] = keys.map(|key| key.value.value() as i64);
+    (left.cmp(&right) as i32).into()
 }
 
 sql_function! {
