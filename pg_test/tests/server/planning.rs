@@ -85,6 +85,9 @@ fn the_rare_keys_of_a_literal_are_chosen() {
     for key in db.rows("SELECT key->>'key' FROM jsonb_array_elements(regram_explain('logs_regram', '/123 user=', '~')->'keys') key") {
         assert!("/123 u".contains(&key), "every row has {key}");
     }
+    let beside_a_vast_range =
+        r"SELECT regram_explain('logs_regram', '\w[0-9a-f]\w+/12', '~')->>'query'";
+    assert_eq!(db.text(beside_a_vast_range), "'/12'");
     assert!(db.holds(
         "(regram_explain('logs_regram'::regclass, '/123')->'rows')::int BETWEEN 15000 AND 25000"
     ));

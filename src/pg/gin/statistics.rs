@@ -13,8 +13,10 @@ use crate::pg::table;
 use crate::search::Search;
 use crate::trigram::Key;
 
-/// Keys counted for one range. One that goes on further is taken to be in every row.
+/// Counting a range stops at this many keys, or at two items for each row. Nobody knows how far
+/// it goes on, so it is then taken to have so many items a row that it is never worth reading.
 const MAX_RANGE_KEYS: usize = 50_000;
+const UNCOUNTED_ITEMS: f64 = 20.0;
 
 /// The share of the pending list's rows that each key is assumed to be in.
 const PENDING_SHARE: f64 = 0.001;
@@ -77,7 +79,7 @@ impl Statistics for Frequencies<'_> {
     }
 
     fn postings(&self, term: &Term) -> f64 {
-        let enough = 2.0 * self.table.rows;
-        self.column.count(term, enough).unwrap_or(enough) + self.pending_rows * PENDING_SHARE
+        let counted = self.column.count(term, 2.0 * self.table.rows);
+        counted.unwrap_or(UNCOUNTED_ITEMS * self.table.rows) + self.pending_rows * PENDING_SHARE
     }
 }
