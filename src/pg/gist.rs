@@ -8,7 +8,7 @@ use super::call::{Call, sql_function};
 use super::recheck::Value;
 use super::{datum, locale, searches, stock};
 use crate::graph::{Lookup, Packed};
-use crate::trigram::signature::{self, Bitmap, DEFAULT_SIGLEN, Hash, MAX_SIGLEN, Signature};
+use crate::trigram::signature::{self, DEFAULT_SIGLEN, Hash, MAX_SIGLEN, Signature, union};
 
 /// Bytes of a page that hold tuples and their line pointers.
 const PAGE_ROOM: usize = pg_sys::BLCKSZ as usize - 40;
@@ -46,10 +46,6 @@ fn all_stored(call: &Call, first: usize) -> Vec<&[u8]> {
     }
 }
 
-fn union(signatures: &[&[u8]], siglen: usize) -> Vec<u8> {
-    Bitmap::union(signatures.iter().map(|stored| Signature::read(stored)), siglen).into_stored()
-}
-
 sql_function! {
     fn regram_gist_options(call) {
         let (options, offset) = (call.pointer(0), std::mem::offset_of!(Options, siglen) as i32);
@@ -64,14 +60,18 @@ sql_function! {
 }
 
 sql_function! {
+    /// Every key passes here before it is stored, and only here is the index known. So this is
+    /// where its columns share out the room: with one tuple to a page, GiST would split forever.
     fn regram_gist_compress(call) {
-        // SAFETY: the argument is an entry, whose key is `text` if it is a leaf's.
+        // SAFETY: the argument is an entry of an open index, whose key is `text` if it is a leaf's.
         unsafe {
             let entry = *call.pointer::<GISTENTRY>(0);
-            if !entry.leafkey {
-                return call.datum(0);
-            }
-            let signature = signature::of_value(Value::new(entry.key).text(), locale::encoding(), siglen(&call));
+            let siglen = siglen(&call).min(MAX_SIGLEN / (*(*entry.rel).rd_index).indnkeyatts as usize);
+            let signature = match entry.leafkey {
+                true => Some(signature::of_value(Value::new(entry.key).text(), locale::encoding(), siglen)),
+                false => signature::shortened(datum::bytes(entry.key), siglen),
+            };
+            let Some(signature) = signature else { return call.datum(0) };
             datum::palloc_copy([GISTENTRY { key: datum::varlena(&signature), leafkey: false, ..entry }].into_iter()).into()
         }
     }

@@ -109,10 +109,10 @@ fn count_ones(left: &[u8], right: &[u8], combine: impl Fn(u64, u64) -> u64) -> u
 }
 
 /// A signature being put together.
-pub struct Bitmap(Vec<u8>);
+struct Bitmap(Vec<u8>);
 
 impl Bitmap {
-    pub fn union<'a>(signatures: impl IntoIterator<Item = Signature<'a>>, siglen: usize) -> Self {
+    fn union<'a>(signatures: impl IntoIterator<Item = Signature<'a>>, siglen: usize) -> Self {
         let mut union = Self(vec![0; siglen]);
         for signature in signatures {
             match signature {
@@ -134,13 +134,37 @@ impl Bitmap {
     }
 
     /// The stored form. A bitmap with 15 of 16 bits set rejects too little to be worth its room.
-    pub fn into_stored(mut self) -> Vec<u8> {
+    fn into_stored(mut self) -> Vec<u8> {
         if Signature::Bitmap(&self.0).weight(self.0.len()) * 16 >= self.0.len() * 8 * 15 {
             return vec![FULL];
         }
         self.0.push(BITMAP);
         self.0
     }
+}
+
+/// The union of some signatures, in stored form. It is as long as the bitmaps among them, which
+/// may have been [`shortened`].
+pub fn union(stored: &[&[u8]], siglen: usize) -> Vec<u8> {
+    let signatures = stored.iter().map(|stored| Signature::read(stored));
+    let len = signatures.clone().find_map(|signature| match signature {
+        Signature::Bitmap(bits) => Some(bits.len()),
+        _ => None,
+    });
+    Bitmap::union(signatures, len.unwrap_or(siglen)).into_stored()
+}
+
+/// A bitmap of `siglen` bytes that claims all that a longer one does. `None` for any other key.
+pub fn shortened(stored: &[u8], siglen: usize) -> Option<Vec<u8>> {
+    let Signature::Bitmap(bits) = Signature::read(stored) else { return None };
+    let mut short = Bitmap((bits.len() > siglen).then(|| vec![0; siglen])?);
+    let first_hash = |bit: usize| (bit << 16).div_ceil(bits.len() * 8);
+    for bit in (0..bits.len() * 8).filter(|bit| bits[bit / 8] >> (bit % 8) & 1 == 1) {
+        // The hashes of one bit fall on at most two of a shorter bitmap.
+        short.insert(Hash(first_hash(bit) as u16));
+        short.insert(Hash((first_hash(bit + 1) - 1) as u16));
+    }
+    Some(short.into_stored())
 }
 
 /// The stored signature of a value: a list while that is the shorter, then a bitmap.
@@ -186,12 +210,14 @@ mod tests {
         for siglen in [1, 12, 100, DEFAULT_SIGLEN, MAX_SIGLEN] {
             for value in ["", "pattern 検索", &long[..700], &long].map(str::as_bytes) {
                 let leaf = of_value(value, Encoding::Utf8, siglen);
-                let inner = Bitmap::union([Signature::read(&leaf)], siglen).into_stored();
+                let inner = union(&[&leaf], siglen);
+                let short = shortened(&inner, siglen.div_ceil(3)).unwrap_or(inner.clone());
                 assert!(leaf.len() <= siglen + 1);
                 assert_eq!(Signature::read(&inner).growth(Signature::read(&leaf), siglen), 0);
                 for key in keys(value, Encoding::Utf8).into_iter().filter(|&key| key != Key::ROW) {
                     assert!(Signature::read(&leaf).may_contain(Hash::of(key)));
                     assert!(Signature::read(&inner).may_contain(Hash::of(key)));
+                    assert!(Signature::read(&short).may_contain(Hash::of(key)));
                 }
             }
         }

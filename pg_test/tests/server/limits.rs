@@ -152,3 +152,28 @@ fn no_value_is_refused_for_its_variety() {
         assert_eq!(db.rows(lost), [""; 0], "{method} {options}");
     }
 }
+
+#[test]
+fn a_gist_index_of_many_columns_fits_its_pages() {
+    for (count, options) in [(3, "(siglen = 2016)"), (5, ""), (32, "")] {
+        let each = |text: &str| {
+            let columns = (1..=count).map(|column| text.replace('#', &column.to_string()));
+            columns.collect::<Vec<_>>().join(", ")
+        };
+        let long = "(SELECT string_agg(md5(n || '.#.' || part), '') FROM generate_series(1, 1 + n % 300 / 299 * 40) part)";
+        let rows = format!("SELECT {} FROM generate_series", each(&format!("{long} AS c#")));
+        let mut db = SERVER.database("");
+        db.run(&format!(
+            "SET statement_timeout = '60s'; CREATE TABLE wide AS {rows}(1, 1000) n;
+             CREATE INDEX ON wide USING gist ({}); INSERT INTO wide {rows}(1001, 1500) n;
+             SET enable_seqscan = off; SET jit = off",
+            each(&format!("c# gist_regram_ops {options}"))
+        ));
+        let found = format!(
+            "SELECT count(*) FROM wide own
+             WHERE EXISTS (SELECT FROM wide WHERE c{count} LIKE '%' || right(own.c{count}, 20) OFFSET 0)"
+        );
+        assert!(db.plan(&found).contains("Index Cond"));
+        assert_eq!(db.number(&found), 1500);
+    }
+}
