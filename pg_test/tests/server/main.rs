@@ -14,4 +14,5 @@ mod posting_lists;
 mod recheck;
 mod shards;
 mod spellings;
+mod statements;
 mod support;
