@@ -39,6 +39,17 @@ fn one_plain_index_serves_them_all() {
 }
 
 #[test]
+fn a_page_of_results_for_a_rare_word_does_not_walk_the_primary_key() {
+    let mut db = SERVER.database("");
+    create_logs(&mut db, "gin", 20_000);
+    db.run("INSERT INTO logs VALUES (20001, 'quiz'); ALTER TABLE logs ADD PRIMARY KEY (id)");
+    for condition in ["upper(body::text) LIKE upper('%qu%')", "regexp_like(body, 'qu')"] {
+        let query = format!("SELECT id FROM logs WHERE {condition} ORDER BY id LIMIT 20");
+        assert_served_by(&mut db, "logs_regram", &query);
+    }
+}
+
+#[test]
 fn with_bound_parameters_in_custom_and_generic_plans() {
     let mut db = SERVER.database("");
     create_logs(&mut db, "gin", 20_000);

@@ -7,7 +7,7 @@
 
 use pgrx::pg_sys::{self, IndexOptInfo, PlannerInfo, RelOptInfo, RestrictInfo};
 
-use super::{cost, our_columns};
+use super::{cost, our_columns, spellings};
 use crate::pg::nodes::{Expr, items};
 
 /// The share of rows below which the index knows better, and the stock estimator's lower limit.
@@ -49,7 +49,7 @@ pub unsafe fn of_rare_patterns(
         let estimate = |restriction: *mut RestrictInfo| {
             let call = Expr::new((*restriction).clause).pattern_clause()?;
             let is_plain = !call.builtin.negated
-                && is_column(call.value.bare())
+                && is_column(spellings::without_case(call.value.bare(), call.collation))
                 && call.collation == *(*index).indexcollations.add(column);
             let share = is_plain.then(|| cost::share_of_inexact(&*index, column, call))??;
             (share < RARE).then_some((restriction, share.max(LEAST)))

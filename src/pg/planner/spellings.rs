@@ -182,7 +182,7 @@ pub unsafe fn case_blind_views(
 
 /// The argument of `lower` and `upper` calls in the index's collation, the one whose cases the
 /// graph is checked against.
-fn without_case(value: Expr, collation: Oid) -> Expr {
+pub fn without_case(value: Expr, collation: Oid) -> Expr {
     let changes_case = |call: &pg_sys::FuncExpr| {
         matches!(call.funcid.to_u32(), pg_sys::F_LOWER_TEXT | pg_sys::F_UPPER_TEXT)
             && call.inputcollid == collation
