@@ -9,16 +9,16 @@ use super::datum;
 
 /// Exports a function that takes a [`Call`] to the server, under its own name.
 macro_rules! sql_function {
-    ($(#[$doc:meta])* fn $name:ident($call:ident) $body:block) => {
+    ($(#[$doc:meta])* fn $name:ident($call:ident: $kind:ty) -> $result:ty $body:block) => {
         $(#[$doc])*
         #[unsafe(no_mangle)]
-        pub unsafe extern "C-unwind" fn $name(fcinfo: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+        pub unsafe extern "C-unwind" fn $name(fcinfo: pgrx::pg_sys::FunctionCallInfo) -> $result {
             $crate::pg::call::function_info!($name);
             #[inline]
-            fn body($call: $crate::pg::call::Call) -> pgrx::pg_sys::Datum $body
+            fn body($call: $kind) -> $result $body
             // SAFETY: the server passes a call that lasts until we return, with the arguments
             // that `sql/` declares.
-            unsafe { pgrx::pgrx_extern_c_guard(|| body($crate::pg::call::Call::new(fcinfo))) }
+            unsafe { pgrx::pgrx_extern_c_guard(|| body(<$kind>::new(fcinfo))) }
         }
     };
 }

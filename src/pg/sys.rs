@@ -45,7 +45,9 @@ macro_rules! guarded {
 
 guarded! {
     fn RE_compile_and_cache(pattern: *mut pg_sys::text, flags: c_int, collation: Oid) -> *mut Regex;
-    fn pg_regcomp(regex: *mut Regex, pattern: *const pg_wchar, len: usize, flags: c_int, collation: Oid) -> c_int;
+    fn pg_regcomp(
+        regex: *mut Regex, pattern: *const pg_wchar, len: usize, flags: c_int, collation: Oid
+    ) -> c_int;
     fn pg_regexec(
         regex: *mut Regex, text: *const pg_wchar, len: usize, from: usize,
         details: *mut c_void, count: usize, matches: *mut RegMatch, flags: c_int

@@ -106,7 +106,8 @@ impl Search {
         let engine_note = match engine {
             Engine::Dfa => None,
             Engine::DfaThenStock if analysis.pattern.tree.any(&Node::needs_backtracking) => Some(
-                "The DFA cannot decide lookaround or back-references; the stock engine checks the rows it passes.",
+                "The DFA cannot decide lookaround or back-references; \
+                 the stock engine checks the rows it passes.",
             ),
             Engine::DfaThenStock => Some(
                 "With word boundaries, the pattern is over the budget of different characters; \
@@ -131,7 +132,8 @@ fn describe(loss: &Loss) -> String {
         ),
         Loss::UnknownCase(character) => {
             format!(
-                "{character} gives no keys, because this collation cases it in a way that the index does not know."
+                "{character} gives no keys, \
+                 because this collation cases it in a way that the index does not know."
             )
         }
         Loss::NegativeLookaround => {

@@ -44,37 +44,42 @@ fn jsonb(explanation: &Explanation) -> Datum {
     }
 }
 
-sql_function! {
-    fn regram_explain(call) {
+sql_function!(
+    fn regram_explain(call: Call) -> Datum {
         let search = search(&call, 0, call.collation());
         jsonb(&search.explain(&search.packed(Lookup::Ranges)))
     }
-}
+);
 
-sql_function! {
-    fn regram_dot(call) {
+sql_function!(
+    fn regram_dot(call: Call) -> Datum {
         text(&search(&call, 0, call.collation()).packed(Lookup::Ranges).dot())
     }
-}
+);
 
-sql_function! {
-    fn regram_explain_index(call) {
+sql_function!(
+    fn regram_explain_index(call: Call) -> Datum {
         let (index, number) = open_index(Oid::from(call.int(0) as u32));
         // SAFETY: an open index has its `pg_class` row, and a collation for each key column.
-        let (method, collation) = unsafe { ((*index.rd_rel).relam, *index.rd_indcollation.add(number)) };
+        let (method, collation) =
+            unsafe { ((*index.rd_rel).relam, *index.rd_indcollation.add(number)) };
         let search = search(&call, 1, collation);
         if method != pg_sys::GIN_AM_OID {
             return jsonb(&search.explain(&search.packed(Lookup::Keys)));
         }
         let column = Column::new(&index, number);
-        jsonb(&search.explain_choice(&column.choose(&search, gin::reader(true)), &column.frequencies()))
+        jsonb(
+            &search
+                .explain_choice(&column.choose(&search, gin::reader(true)), &column.frequencies()),
+        )
     }
-}
+);
 
 /// An index with the first of our columns in it, if the current role may read all of that.
 fn open_index(oid: Oid) -> (PgRelation, usize) {
     let not_ours = || -> ! {
-        let hint = "Name a valid index with gin_regram_ops or gist_regram_ops. Of a partitioned index, name one partition's.";
+        let hint = "Name a valid index with gin_regram_ops or gist_regram_ops. \
+                    Of a partitioned index, name one partition's.";
         raise(
             PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE,
             "relation is not a usable regram index",
@@ -116,7 +121,8 @@ fn open_index(oid: Oid) -> (PgRelation, usize) {
             || pg_sys::check_enable_rls(table, Oid::INVALID, true)
                 == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
         {
-            let hint = "Key frequencies need SELECT on the indexed column, with no row-level security in the way.";
+            let hint = "Key frequencies need SELECT on the indexed column, \
+                        with no row-level security in the way.";
             raise(
                 PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE,
                 "permission denied for the frequencies of this index",

@@ -50,11 +50,15 @@ fn with_codes<R>(text: &[u8], work: impl FnOnce(&[Code]) -> R) -> R {
     }
 }
 
-sql_function! {
-    fn regram_grep(call) {
+sql_function!(
+    fn regram_grep(call: Call) -> Datum {
         with_search(&call, |body, search, options, rows| {
             let stock = |line| {
-                with_codes(line, |codes| Regex::with(call.text(1), options, call.collation(), |regex| regex.find(codes, 0, &mut [])))
+                with_codes(line, |codes| {
+                    Regex::with(call.text(1), options, call.collation(), |regex| {
+                        regex.find(codes, 0, &mut [])
+                    })
+                })
             };
             grep::lines(search.matcher().as_deref_mut(), body, |line| {
                 if counted(line.verdict).unwrap_or_else(|| stock(line.text)) {
@@ -63,10 +67,10 @@ sql_function! {
             });
         })
     }
-}
+);
 
-sql_function! {
-    fn regram_matches(call) {
+sql_function!(
+    fn regram_matches(call: Call) -> Datum {
         with_search(&call, |body, search, options, rows| {
             let mut cursor = Cursor::new(body);
             let ours = search.submatcher().is_some_and(|mut submatcher| {
@@ -78,12 +82,14 @@ sql_function! {
             counted(if ours { Verdict::Match } else { Verdict::Unknown });
             if !ours && search.matches(body) != Verdict::NoMatch {
                 with_codes(body, |codes| {
-                    Regex::with(call.text(1), options, call.collation(), |regex| stock_matches(regex, codes, rows));
+                    Regex::with(call.text(1), options, call.collation(), |regex| {
+                        stock_matches(regex, codes, rows)
+                    });
                 });
             }
         })
     }
-}
+);
 
 fn stock_matches(regex: &Regex, codes: &[Code], rows: &mut Rows) {
     let text = |span: Range<usize>| {

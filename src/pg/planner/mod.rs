@@ -1,9 +1,9 @@
 //! Plans pattern searches on the tables that have one of our indexes.
 //!
 //! The stock planner takes a pattern test to be as cheap as an integer comparison, and all GIN
-//! keys to be equally common. So our indexes get their own `cost` and `selectivity` estimates, and a table that is
-//! searched by pattern has its paths made a second time, with the tests priced and the
-//! `spellings` that applications use made visible to the index.
+//! keys to be equally common. So our indexes get their own `cost` and `selectivity` estimates, and
+//! a table that is searched by pattern has its paths made a second time, with the tests priced and
+//! the `spellings` that applications use made visible to the index.
 
 mod cost;
 mod selectivity;

@@ -101,13 +101,14 @@ fn decide(
     )
 }
 
-sql_function! {
+sql_function!(
     /// `value OP pattern`
-    fn regram_recheck(call) {
+    fn regram_recheck(call: Call) -> Datum {
         call.with_state(|site: &mut Site<Lease>| {
             let waits = site.update(&call);
             if site.compiled.is_none() {
-                site.compiled = search(call.text(1), stock::by_strategy(call.int(2)), call.collation(), waits);
+                site.compiled =
+                    search(call.text(1), stock::by_strategy(call.int(2)), call.collation(), waits);
             }
             let mut matcher = site.compiled.as_ref().and_then(|search| search.matcher());
             // SAFETY: the argument is `text`, and lasts as long as the call.
@@ -115,11 +116,11 @@ sql_function! {
             decide(matcher.as_deref_mut(), &mut value, || call.datum(1), &call).into()
         })
     }
-}
+);
 
-sql_function! {
+sql_function!(
     /// `value OP ANY (patterns)`. Not strict: an empty list gives false even for a NULL value.
-    fn regram_recheck_any(call) {
+    fn regram_recheck_any(call: Call) -> Datum {
         let [Some(patterns), Some(_), Some(_)] = [1, 2, 3].map(|index| call.nullable(index)) else {
             return call.null();
         };
@@ -133,4 +134,4 @@ sql_function! {
             list.matches(value, waits, &call).map_or_else(|| call.null(), Datum::from)
         })
     }
-}
+);
