@@ -7,6 +7,7 @@ use std::sync::LazyLock;
 
 use fastrand::Rng;
 use flate2::read::GzDecoder;
+use pg_test::repository;
 use walkdir::WalkDir;
 
 #[derive(Clone, Copy)]
@@ -39,8 +40,11 @@ pub fn word(rng: &mut Rng) -> &'static str {
     &WORDS[rng.usize(..WORDS.len())]
 }
 
+/// A file of a package that is installed, or that `scripts/setup` has unpacked.
 fn read(path: &str, package: &str) -> Vec<u8> {
-    fs::read(path).unwrap_or_else(|error| panic!("{path}, of the package {package}: {error}"))
+    let unpacked = repository().join(format!("target/{package}{path}"));
+    let bytes = fs::read(path).or_else(|_| fs::read(unpacked));
+    bytes.unwrap_or_else(|error| panic!("{path}, of the package {package}: {error}"))
 }
 
 /// Each file of Go's standard library: large values, mostly compressed.
