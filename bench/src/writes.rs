@@ -1,10 +1,10 @@
-//! Single-row inserts into an indexed table.
+//! Inserts into an indexed table: a row at a time, and then the same rows in batches.
 
 use pg_test::Server;
 
 use crate::contender::{Contender, Index};
 use crate::corpus;
-use crate::report::{Table, figure, quantile, step, timed, times};
+use crate::report::{Table, figure, quantile, step, timed};
 
 /// Bytes of text that the table starts with, and as many are inserted.
 const BYTES: usize = 5_000_000;
@@ -12,10 +12,18 @@ const BYTES: usize = 5_000_000;
 /// The contenders take this many turns, so that a slow moment of the machine hits both.
 const TURNS: usize = 20;
 
+const BATCH: usize = 1000;
+
 pub fn run(server: &Server) {
-    let headings =
-        ["rows/s", "pg_trgm's", "lead", "p99, ms", "pg_trgm's", "worst, ms", "pg_trgm's"];
-    let mut table = Table::new(["index and corpus"].into_iter().chain(headings));
+    let mut table = Table::new([
+        "index and corpus",
+        "rows/s",
+        "pg_trgm's",
+        "p99, ms",
+        "pg_trgm's",
+        "in batches, rows/s",
+        "pg_trgm's",
+    ]);
     for method in ["gin", "gist"] {
         // The GiST index of pg_trgm refuses whole files.
         for corpus in
@@ -28,31 +36,28 @@ pub fn run(server: &Server) {
                 contender.load("written", &rows[..count]);
                 contender.build("written");
             }
-            let latencies = step("Inserting", || insert(&mut contenders, &rows[count..2 * count]));
+            let [singly, batched] = [1, BATCH].map(|batch| {
+                step("Inserting", || insert(&mut contenders, &rows[count..2 * count], batch))
+            });
 
-            let rates =
-                latencies.each_ref().map(|ms| 1000.0 * count as f64 / ms.iter().sum::<f64>());
-            let p99 = latencies.each_ref().map(|ms| quantile(ms, 0.99));
-            let worst = latencies.map(|ms| ms.into_iter().fold(0.0, f64::max));
-            let cells = rates.map(figure).into_iter().chain([times(rates[0] / rates[1])]);
-            table.row(
-                format!("{method}, {}", corpus.name),
-                cells.chain(p99.map(figure)).chain(worst.map(figure)),
-            );
+            let rate = |ms: &Vec<f64>| figure(1000.0 * count as f64 / ms.iter().sum::<f64>());
+            let p99 = singly.iter().map(|ms| figure(quantile(ms, 0.99)));
+            let cells = singly.iter().map(rate).chain(p99).chain(batched.iter().map(rate));
+            table.row(format!("{method}, {}", corpus.name), cells);
         }
     }
     table.print();
 }
 
-/// Each contender's milliseconds for each row.
-fn insert(contenders: &mut [Contender; 2], rows: &[String]) -> [Vec<f64>; 2] {
+/// Each contender's milliseconds for each statement, of `batch` rows at most.
+fn insert(contenders: &mut [Contender; 2], rows: &[String], batch: usize) -> [Vec<f64>; 2] {
     let mut latencies = [Vec::new(), Vec::new()];
     for turn in rows.chunks(rows.len().div_ceil(TURNS)) {
         for (Contender { db, .. }, latencies) in contenders.iter_mut().zip(&mut latencies) {
-            let insert = db.client.prepare("INSERT INTO written VALUES (1, $1)").unwrap();
-            latencies.extend(
-                turn.iter().map(|row| timed(|| db.client.execute(&insert, &[row]).unwrap()).0),
-            );
+            let sql = "INSERT INTO written SELECT 1, unnest($1::text[])";
+            let insert = db.client.prepare(sql).unwrap();
+            let time = |rows| timed(|| db.client.execute(&insert, &[&rows]).unwrap()).0;
+            latencies.extend(turn.chunks(batch).map(time));
         }
     }
     let count = "SELECT count(*) FROM written WHERE body LIKE '%tion%'";
