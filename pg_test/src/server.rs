@@ -23,6 +23,12 @@ fn next_number() -> u32 {
     NUMBER.fetch_add(1, Relaxed)
 }
 
+/// Some of the processes may have ended by now, so the status says nothing.
+fn kill(signal: &str, processes: &[String]) {
+    let kill = format!("kill {signal} {}", processes.join(" "));
+    Command::new("sh").args(["-c", &kill]).output().unwrap();
+}
+
 impl Server {
     /// A running server with these lines in its configuration.
     pub fn new(installation: &Arc<Installation>, settings: &[&str]) -> Self {
@@ -102,14 +108,14 @@ impl Server {
     /// Ends the postmaster and all its backends with `kill -9`.
     pub fn crash(&mut self) {
         let backends = self.connect("postgres").rows("SELECT pid FROM pg_stat_activity");
+        // Frozen first, or one could outlive the postmaster for long enough to tell its client.
+        kill("-STOP", &backends);
         self.signal("-KILL", &backends);
     }
 
     fn signal(&mut self, signal: &str, others: &[String]) {
         if let Some(mut postmaster) = self.postmaster.take() {
-            // Some of the others may have ended by now, so the status says nothing.
-            let kill = format!("kill {signal} {} {}", postmaster.id(), others.join(" "));
-            Command::new("sh").args(["-c", &kill]).output().unwrap();
+            kill(signal, &[&[postmaster.id().to_string()], others].concat());
             postmaster.wait().unwrap();
         }
     }

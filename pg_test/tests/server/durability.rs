@@ -4,7 +4,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
 use pg_test::{Db, Server};
-use postgres::error::SqlState;
 
 use crate::support::{
     INSTALLATION, METHODS, SERVER, assert_index_is_whole, assert_served_by, create_logs, log_lines,
@@ -21,8 +20,7 @@ fn write(mut db: Db, table: &str, writer: i64, stop: &AtomicBool) {
             log_lines(first, first + 49)
         );
         if let Err(error) = db.try_rows(&batch) {
-            // A backend may live just long enough to report that its postmaster is dead.
-            assert!(error.code().is_none_or(|code| *code == SqlState::ADMIN_SHUTDOWN), "{error:?}");
+            assert!(error.code().is_none(), "{error:?}");
             return;
         }
     }
