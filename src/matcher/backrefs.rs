@@ -39,9 +39,8 @@ enum Frame {
 impl Backtracker {
     /// `None` without back-references, and when a group repeats and so has several texts.
     pub fn new(tree: &Node, alphabet: &Alphabet) -> Option<Self> {
-        let is_group = |node: &Node| matches!(node, Node::Group(..));
         let repeats_a_group =
-            |node: &Node| matches!(node, Node::Repeat(repeat) if repeat.body.any(&is_group));
+            |node: &Node| matches!(node, Node::Repeat(repeat) if repeat.body.has_group());
         if !tree.any(&|node| matches!(node, Node::Backref { .. })) || tree.any(&repeats_a_group) {
             return None;
         }

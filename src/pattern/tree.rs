@@ -116,6 +116,11 @@ impl Node {
         test(self) || self.children().iter().any(|child| child.any(test))
     }
 
+    /// Whether this node or one below it is a capturing group.
+    pub fn has_group(&self) -> bool {
+        self.any(&|node| matches!(node, Self::Group(..)))
+    }
+
     pub fn count(&self, test: &impl Fn(&Node) -> bool) -> usize {
         let mut count = 0;
         self.visit(&mut |node| count += usize::from(test(node)));

@@ -11,7 +11,7 @@ use std::ops::Range;
 use regex_automata::Anchored;
 use regex_automata::nfa::thompson::NFA;
 
-use super::{Spans, has_group, ordinals};
+use super::{Spans, ordinals};
 use crate::matcher::alphabet::Alphabet;
 use crate::matcher::hir::Lowering;
 use crate::matcher::lazy::{Lazy, scan, scan_back};
@@ -48,7 +48,7 @@ impl Part {
     pub fn new(node: &Node, alphabet: &Alphabet) -> Option<Self> {
         let forward = |node: &Node| Lowering::new(alphabet).forward(node.items());
         Some(match node {
-            _ if !has_group(node) => Self::Plain,
+            _ if !node.has_group() => Self::Plain,
             Node::Group(index, body) => Self::Group(*index, Box::new(Self::new(body, alphabet)?)),
             Node::Concat(items) => Self::sequence(items, alphabet)?,
             Node::Alt(branches) => {
@@ -94,7 +94,7 @@ impl Part {
     /// Leading items without groups and of one preference make a single piece.
     fn sequence(mut items: &[Node], alphabet: &Alphabet) -> Option<Self> {
         let mut pieces = Vec::new();
-        while items.iter().any(has_group) {
+        while items.iter().any(Node::has_group) {
             let mut seen = Greeds::default();
             let plain = items.iter().take_while(|item| seen.add_plain(item)).count();
             if plain == items.len() {

@@ -162,15 +162,15 @@ impl Submatcher {
 /// on empty iterations, and on a group that the last iteration did not enter.
 fn one_pass(tree: &Node, alphabet: &Alphabet) -> Option<Groups> {
     let may_skip_a_group =
-        |node: &Node| matches!(node, Node::Alt(_) | Node::Repeat(_)) && has_group(node);
+        |node: &Node| matches!(node, Node::Alt(_) | Node::Repeat(_)) && node.has_group();
     let differs = |node: &Node| match node {
-        Node::Repeat(repeat) if has_group(node) => {
+        Node::Repeat(repeat) if node.has_group() => {
             repeat.body.length().0 == 0
                 || (repeat.max != Some(1) && repeat.body.any(&may_skip_a_group))
         }
         _ => false,
     };
-    if !has_group(tree) || tree.any(&differs) {
+    if !tree.has_group() || tree.any(&differs) {
         return None;
     }
     let nfa = Lowering::with_captures(alphabet).forward(tree.items())?;
@@ -179,8 +179,4 @@ fn one_pass(tree: &Node, alphabet: &Alphabet) -> Option<Groups> {
     let dfa = onepass::Builder::new().configure(config).build_from_nfa(nfa).ok()?;
     let cache = dfa.create_cache();
     Some(Groups::OnePass(Box::new((dfa, cache)), slots))
-}
-
-fn has_group(node: &Node) -> bool {
-    node.any(&|node| matches!(node, Node::Group(..)))
 }
