@@ -190,3 +190,12 @@ fn parallel_builds_give_whole_indexes() {
     assert_eq!(was_parallel, db.major_version() >= 18);
     assert_index_is_whole(&mut db, "logs");
 }
+
+#[test]
+fn a_brin_scan_is_planned_with_the_library_loaded() {
+    let mut db = SERVER.stock_database("");
+    db.run(
+        "LOAD 'pg_regram'; CREATE TABLE events (id int); CREATE INDEX ON events USING brin (id)",
+    );
+    assert!(db.plan("SELECT * FROM events WHERE id BETWEEN 5 AND 100").contains("events"));
+}

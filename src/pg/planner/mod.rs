@@ -64,7 +64,7 @@ unsafe extern "C-unwind" fn relation_stats(
             .copied()
             .flatten()
             .is_some_and(|previous| previous(root, entry, attribute, variable))
-            || withholds_stats(root, entry, attribute, (*variable).rel)
+            || withholds_stats(root, entry, attribute)
     }
 }
 
@@ -118,10 +118,13 @@ unsafe extern "C-unwind" fn withholds_stats(
     root: *mut PlannerInfo,
     entry: *mut RangeTblEntry,
     attribute: i16,
-    rel: *mut RelOptInfo,
 ) -> bool {
-    // SAFETY: the planner's structures are live. For a subquery's column, `rel` is the subquery.
+    // SAFETY: every caller passes a live planner and one of its range table's entries. The
+    // hook's last argument is only a place for results: `brincostestimate` leaves it unset.
     unsafe {
+        let mut places = 1..(*root).simple_rel_array_size as usize;
+        let place = places.find(|&place| *(*root).simple_rte_array.add(place) == entry);
+        let rel = place.map_or(null_mut(), |place| *(*root).simple_rel_array.add(place));
         rel.as_ref()
             .is_some_and(|rel| rel.rtekind == pg_sys::RTEKind::RTE_RELATION && rel.rows == 0.0)
             && is_plain_table(rel, entry)
