@@ -4,12 +4,29 @@
 //! out. With an index's [`Statistics`] both are priced, in nanoseconds, and the labels are taken
 //! one minimum cut at a time while a cut saves more than it costs. The first cut drives the scan
 //! and the later ones filter it. Wrong statistics cost speed only: any choice of labels is sound.
+//!
+//! Take `colou?r`, in a million rows at 1 µs a recheck, with these rows for each key:
+//!
+//! ```text
+//!                               ┌── lor 2,000 ─────────────┐
+//! ○── col 50,000 ── olo 30,000 ─┤                          ├─◎
+//!                               └── lou 900 ── our 80,000 ─┘
+//! ```
+//!
+//! An arc weighs what its list takes to read, plus the rechecks of the rows that it lets through.
+//! The lightest cut is then `lor | lou`: 2,900 candidates for 90 µs of reading. Those two now
+//! cost nothing and rule out no more, and the others are priced as filters. `olo` shares two
+//! letters with `lor`, so it is expected in 0.03^0.15, or 59%, of the candidates. `col` shares one,
+//! and is expected in 0.05^0.35, or 35%. Skipping through its list takes 200 µs and saves some
+//! 1,900 rechecks, so it is the second cut. Cuts are added until one saves less than it costs.
 
+use std::cell::OnceCell;
 use std::rc::Rc;
 
 use super::cut::Network;
 use super::sieve::{Postings, Row, Sieve};
 use super::{Color, Graph, Label, Lookup, MAX_TERMS, Packed, Term};
+use crate::interrupt;
 
 /// Counting the postings of one key.
 const PROBE: f64 = 1000.0;
@@ -110,7 +127,8 @@ pub struct Choice {
     pub candidates: f64,
     /// Nanoseconds in the index.
     pub cost: f64,
-    sieve: Sieve,
+    pub(super) sieve: Sieve,
+    pub(super) sampled: OnceCell<Option<f64>>,
 }
 
 impl Choice {
@@ -123,6 +141,7 @@ impl Choice {
             candidates: table.rows,
             cost,
             sieve: Sieve::default(),
+            sampled: OnceCell::new(),
         }
     }
 
@@ -143,7 +162,7 @@ impl Choice {
     }
 
     pub fn memory(&self) -> usize {
-        self.packed.memory() + self.sieve.memory()
+        size_of::<Self>() + self.packed.memory() + self.sieve.memory()
     }
 }
 
@@ -182,6 +201,7 @@ impl Graph {
             }
             let mut left = allowance.max(probe_cost(next));
             while let Some(label) = waiting.next_if(|&label| probe_cost(label) <= left) {
+                interrupt::check();
                 left -= probe_cost(label);
                 counted[label] =
                     self.terms(self.labels[label], Lookup::Ranges).map(|terms| Counted {
@@ -213,7 +233,7 @@ impl Graph {
         };
         let sieve =
             Sieve::new(&packed, cuts.into_iter().map(|(labels, cost)| (terms(labels), cost)));
-        Choice { packed, table, candidates, cost, sieve }
+        Choice { packed, table, candidates, cost, sieve, sampled: OnceCell::new() }
     }
 
     /// Takes cuts over the counted labels for as long as they pay. `None` if there is no cut.

@@ -85,6 +85,7 @@ impl<'a> Network<'a> {
                 if flow.is_infinite() {
                     return None;
                 }
+                interrupt::check();
                 for edge in path.drain(..) {
                     room[edge] -= flow;
                     room[edge ^ 1] += flow;

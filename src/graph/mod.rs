@@ -17,6 +17,7 @@ mod nfa;
 mod pack;
 mod prune;
 mod render;
+mod sample;
 mod sieve;
 mod term;
 mod walk;
@@ -26,7 +27,7 @@ use crate::pattern::Node;
 use crate::trigram::Letter;
 pub use choose::{Choice, Reader, Statistics, Table};
 pub use pack::Packed;
-pub use sieve::{Lists, Postings, Row, Sink};
+pub use sieve::{Lists, OFFSET_BITS, Postings, Row, Sink};
 pub use term::{Lookup, Term};
 
 /// Letters in a color. A wider position, such as `.`, is a gap that no key spans.

@@ -4,12 +4,15 @@ use rustc_hash::FxHashMap;
 
 use super::{Color, Loss, MAX_COLOR, MAX_STATES};
 use crate::interrupt;
-use crate::locale::{Code, Encoding, Locale};
+use crate::locale::{Code, Locale};
 use crate::pattern::{Anchor, CharSet, Node, Repeat};
-use crate::trigram::{Letter, fold};
+use crate::trigram::{Letter, promise};
 
 /// Copies of a repeated body. More would only repeat the same keys.
 const MAX_COPIES: u32 = 4;
+
+/// Nodes that are looked at, in all their copies. Not every one adds a state.
+const MAX_VISITS: usize = 8 * MAX_STATES;
 
 /// A state, with the index of the state that follows it.
 #[derive(Clone, Debug)]
@@ -39,7 +42,7 @@ impl Nfa {
     pub fn new(tree: &Node, locale: &Locale) -> Self {
         let nfa =
             Self { steps: vec![Step::Accept], start: 0, colors: Vec::new(), losses: Vec::new() };
-        let mut builder = Builder { nfa, locale, known_colors: FxHashMap::default() };
+        let mut builder = Builder { nfa, locale, known_colors: FxHashMap::default(), visits: 0 };
         builder.nfa.start = builder.node(tree, 0);
         builder.nfa.losses.reverse();
         builder.nfa
@@ -51,13 +54,17 @@ struct Builder<'a> {
     nfa: Nfa,
     locale: &'a Locale,
     known_colors: FxHashMap<Vec<Letter>, Color>,
+    visits: usize,
 }
 
 impl Builder<'_> {
     fn node(&mut self, node: &Node, next: usize) -> usize {
-        if self.nfa.steps.len() >= MAX_STATES {
+        self.visits += 1;
+        let branches = if matches!(node, Node::Alt(_)) { node.children().len() } else { 0 };
+        if self.nfa.steps.len() + branches >= MAX_STATES || self.visits > MAX_VISITS {
             return self.gap(Loss::StateBudget, next);
         }
+        interrupt::check();
         match node {
             Node::Set(set) => self.set(set, next),
             Node::Concat(items) => items.iter().rfold(next, |next, item| self.node(item, next)),
@@ -134,7 +141,7 @@ impl Builder<'_> {
         let mut letters = Vec::new();
         let mut spellings = Vec::new();
         for &code in &members {
-            match self.folded(&[code])[..] {
+            match promise::folded([code], encoding)[..] {
                 [letter] => letters.push(letter),
                 ref several => spellings.push(several.to_vec()),
             }
@@ -144,7 +151,7 @@ impl Builder<'_> {
         if letters.len() > MAX_COLOR {
             return self.gap(Loss::Wide(set.describe(encoding)), next);
         }
-        if let Some(&code) = members.iter().find(|&&code| !self.folds_like_its_cases(code)) {
+        if let Some(&code) = members.iter().find(|&&code| !promise::is_kept(code, self.locale)) {
             return self.gap(Loss::UnknownCase(CharSet::of([code]).describe(encoding)), next);
         }
 
@@ -162,30 +169,6 @@ impl Builder<'_> {
             starts.push(self.push(Step::Gap(non_ascii)));
         }
         self.split(starts)
-    }
-
-    /// Checks the fold's promise against this collation, which may be newer or stranger.
-    fn folds_like_its_cases(&self, code: Code) -> bool {
-        /// What ICU writes for a case that the database's encoding lacks.
-        const SUBSTITUTE: Code = 0x1A;
-
-        interrupt::check();
-        match self.locale.encoding {
-            Encoding::SingleByte(_) | Encoding::Multibyte(_) if code == SUBSTITUTE => false,
-            encoding @ Encoding::Multibyte(_) if encoding.to_unicode(code).is_none() => false,
-            _ => {
-                let letters = self.folded(&[code]);
-                self.locale.cases(code).iter().all(|case| self.folded(case) == letters)
-            }
-        }
-    }
-
-    fn folded(&self, codes: &[Code]) -> Vec<Letter> {
-        let mut letters = Vec::new();
-        for &code in codes {
-            fold(code, self.locale.encoding, &mut |letter| letters.push(letter));
-        }
-        letters
     }
 
     fn read(&mut self, letters: Vec<Letter>, next: usize) -> usize {

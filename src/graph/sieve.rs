@@ -14,6 +14,9 @@ use crate::interrupt;
 /// A row's place in its table.
 pub type Row = u64;
 
+/// A row is numbered by its block, followed by this many bits for its offset.
+pub const OFFSET_BITS: u32 = 11;
+
 /// The share of the candidates that a cut is expected to remove at first. After a cut that
 /// removed less, the next is expected to remove `FADING` times as much, so little is wasted.
 const HOPE: f64 = 0.5;

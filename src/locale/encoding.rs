@@ -19,6 +19,11 @@ pub trait Charset {
 
     /// The Unicode character for a non-ASCII code, if it has one.
     fn to_unicode(&self, code: Code) -> Option<char>;
+
+    /// Whether it is known that no two characters have the same code. In MULE_INTERNAL some do.
+    fn has_distinct_codes(&self) -> bool {
+        false
+    }
 }
 
 impl Encoding {

@@ -61,6 +61,11 @@ pub trait Collation {
 
     /// SQL's `upper()`.
     fn upper(&self, text: &[u8]) -> Vec<u8>;
+
+    /// Whether it is known that only ASCII letters have case, as under C.
+    fn cases_only_ascii(&self) -> bool {
+        false
+    }
 }
 
 /// A piece of a regex that ignoring case widens. The two are widened differently: a range keeps
@@ -82,6 +87,8 @@ pub struct Locale {
     lowering_to: Memo<Code, Option<Vec<Code>>>,
     cases: Memo<Code, [Vec<Code>; 2]>,
     ascii_stays_ascii: OnceCell<bool>,
+    /// Kept here for `trigram::promise`.
+    pub(crate) stray_letters: OnceCell<Vec<u32>>,
 }
 
 impl Locale {
@@ -96,7 +103,14 @@ impl Locale {
             lowering_to: Memo::default(),
             cases: Memo::default(),
             ascii_stays_ascii: OnceCell::new(),
+            stray_letters: OnceCell::new(),
         }
+    }
+
+    /// Whether `lower()` and `upper()` can be learnt a character at a time. In the EUC encodings
+    /// they go through a conversion that may substitute a character, change it, or raise an error.
+    pub fn knows_cases(&self) -> bool {
+        !matches!(self.encoding, Encoding::Multibyte(_)) || self.collation.cases_only_ascii()
     }
 
     /// The ASCII members of a class, a bit each.
@@ -116,7 +130,10 @@ impl Locale {
 
     /// What `atom` matches when a regex ignores case. A range's own members are left out.
     pub fn case_variants(&self, atom: Atom) -> Vec<Code> {
-        self.variants.get(atom.clone(), || match &atom {
+        /// The variants of a wider range can be too many to remember.
+        const NARROW: Code = 128;
+
+        let ask = || match &atom {
             Atom::Char(code) => {
                 let mut candidates = self.case_candidates(*code..=*code);
                 candidates.push(*code);
@@ -128,7 +145,11 @@ impl Locale {
             Atom::Range(range) => {
                 self.collation.ignoring_case(&atom, self.case_candidates(range.clone()))
             }
-        })
+        };
+        match &atom {
+            Atom::Range(range) if range.end() - range.start() > NARROW => ask(),
+            _ => self.variants.get(atom.clone(), ask),
+        }
     }
 
     /// Every character outside `range` that some provider might pair with a member of it.
@@ -174,12 +195,20 @@ impl Locale {
     /// characters, and for the accents that change a Turkish or Lithuanian `I` before them.
     pub fn lowercase(&self, code: Code) -> Option<Code> {
         self.lowercase.get(code, || {
+            if code >= 128 && matches!(self.encoding, Encoding::Multibyte(_)) {
+                return self.collation.cases_only_ascii().then_some(code);
+            }
             let text = self.encoding.encode(code).filter(|_| code > 0)?;
             let lowered = self.lower(&text);
-            if code >= 128 && matches!(self.encoding, Encoding::Utf8) {
-                let dot = "\u{307}".as_bytes();
+            if code >= 128 {
+                let is_utf8 = matches!(self.encoding, Encoding::Utf8);
+                let dot = if is_utf8 { "\u{307}".as_bytes() } else { b"" };
                 let apart = [&self.lower(b"I"), &lowered, dot].concat();
-                if self.lower(&[b"I", &text[..], dot].concat()) != apart {
+                // Without a dot to probe with, any accent may be one that another acts across.
+                let is_accent =
+                    matches!(self.encoding.to_unicode(code), Some('\u{300}'..'\u{370}'));
+                if (is_accent && !is_utf8) || self.lower(&[b"I", &text[..], dot].concat()) != apart
+                {
                     return None;
                 }
             }
@@ -220,7 +249,7 @@ impl Locale {
         })
     }
 
-    fn both_cases(&self, text: &[u8]) -> [Vec<Code>; 2] {
+    pub(crate) fn both_cases(&self, text: &[u8]) -> [Vec<Code>; 2] {
         [self.lower(text), self.collation.upper(text)]
             .map(|mapped| self.encoding.decode_all(&mapped).unwrap_or_default())
     }

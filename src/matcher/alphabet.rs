@@ -6,6 +6,7 @@
 //! per row. Word characters get symbols that are ASCII word characters, which makes
 //! regex-automata's ASCII word boundaries exact.
 
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use regex_syntax::is_word_byte;
@@ -35,7 +36,8 @@ pub(super) struct Alphabet {
     lowercase: bool,
     cells: Cells,
     symbols: Vec<char>,
-    sets: FxHashMap<CharSet, Vec<char>>,
+    sets: FxHashMap<CharSet, Vec<RangeInclusive<char>>>,
+    sets_memory: usize,
     memo: Vec<(Code, Option<char>)>,
 }
 
@@ -145,10 +147,13 @@ impl Alphabet {
             sets.get(&word).filter(|_| needs_words).and_then(|words| name(&groups, Some(words)));
         let knows_words = by_words.is_some();
         let (symbols, size) = by_words.or_else(|| name(&groups, None))?;
-        let sets = sets
+        let sets: FxHashMap<_, Vec<_>> = sets
             .into_iter()
             .map(|(set, members)| {
-                (set.clone(), sorted(members.into_iter().map(|cell| symbols[cell])))
+                interrupt::check();
+                let members = sorted(members.into_iter().map(|cell| symbols[cell]));
+                let runs = members.chunk_by(|&a, &b| u32::from(a) + 1 == u32::from(b));
+                (set.clone(), runs.map(|run| run[0]..=run[run.len() - 1]).collect())
             })
             .collect();
         let mut alphabet = Self {
@@ -159,6 +164,7 @@ impl Alphabet {
             lowercase: pattern.lowercase,
             cells,
             symbols,
+            sets_memory: sets.values().map(|ranges| 128 + size_of_val(&ranges[..])).sum(),
             sets,
             memo: Vec::new(),
         };
@@ -169,8 +175,8 @@ impl Alphabet {
         Some(alphabet)
     }
 
-    /// The symbols of one of the pattern's sets, sorted.
-    pub fn symbols_of(&self, set: &CharSet) -> &[char] {
+    /// The symbols of one of the pattern's sets, as sorted ranges.
+    pub fn symbols_of(&self, set: &CharSet) -> &[RangeInclusive<char>] {
         &self.sets[set]
     }
 
@@ -222,8 +228,10 @@ impl Alphabet {
     }
 
     pub fn memory(&self) -> usize {
-        let sets: usize = self.sets.values().map(|symbols| 128 + size_of_val(&symbols[..])).sum();
-        size_of::<Self>() + sets + 2 * size_of_val(&self.symbols[..]) + size_of_val(&self.memo[..])
+        size_of::<Self>()
+            + self.sets_memory
+            + 2 * size_of_val(&self.symbols[..])
+            + size_of_val(&self.memo[..])
     }
 }
 

@@ -20,6 +20,9 @@ const STEPS_PER_CHAR: usize = 64;
 /// Bytes of a value. With the steps above, this bounds the time between cancel checks.
 const MAX_VALUE: usize = 32 * 1024;
 
+/// Groups and back-references of a pattern.
+const MAX_CAPTURES: usize = 256;
+
 pub(super) struct Backtracker {
     nfa: NFA,
     /// Finds where a reading can start, so that most places are never tried.
@@ -46,7 +49,7 @@ impl Backtracker {
         }
         let mut lowering = Lowering::with_captures(alphabet);
         let nfa = lowering.forward(tree.items())?;
-        let captures = lowering.captures?;
+        let captures = lowering.captures.filter(|captures| captures.len() <= MAX_CAPTURES)?;
         let source = |capture: &Capture| {
             let &Capture::Backref { group, ignore_case } = capture else { return None };
             let is_source = |other: &Capture| matches!(other, Capture::Group(own) if *own == group);

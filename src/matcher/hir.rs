@@ -1,14 +1,20 @@
 //! From the syntax tree to regex-automata's NFA, over an alphabet's symbols.
 
+use std::ops::RangeInclusive;
+
 use regex_automata::nfa::thompson::{self, NFA, WhichCaptures};
 use regex_syntax::hir::{self, ClassUnicode, ClassUnicodeRange, Hir, Look};
 use rustc_hash::FxHashMap;
 
 use super::alphabet::Alphabet;
+use crate::interrupt;
 use crate::pattern::{Anchor, Node};
 
 /// Bytes of one NFA.
 const MAX_NFA_MEMORY: usize = 16 << 20;
+
+/// Ranges of symbols in one NFA. Its compiler cannot be cancelled, and this bounds its time.
+const MAX_RANGES: usize = 400_000;
 
 /// Levels of shared beginnings in an alternation, which bound the recursion.
 const MAX_SHARING: usize = 24;
@@ -51,21 +57,49 @@ impl<'a> Lowering<'a> {
             .reverse(reverse)
             .which_captures(captures)
             .nfa_size_limit(Some(MAX_NFA_MEMORY));
+        if items.iter().map(|item| self.ranges(item)).fold(0, usize::saturating_add) > MAX_RANGES {
+            return None;
+        }
         let hir = self.sequence(items, 0);
+        interrupt::check();
         thompson::Compiler::new().configure(config).build_from_hir(&hir).ok()
     }
 
+    /// The ranges of symbols in all copies of a node. One outside ASCII is several of bytes.
+    fn ranges(&self, node: &Node) -> usize {
+        let inner = node.children().iter().map(|child| self.ranges(child));
+        let inner = inner.fold(0, usize::saturating_add);
+        match node {
+            Node::Set(set) => {
+                let weight = |run: &RangeInclusive<char>| match run.end().is_ascii() {
+                    false if run.start() != run.end() => 8,
+                    _ => 1,
+                };
+                // The sum stops early, or else it could itself take long.
+                let symbols = self.alphabet.symbols_of(set);
+                symbols.iter().take(64).map(weight).sum::<usize>() * symbols.len().div_ceil(64)
+            }
+            Node::Repeat(repeat) => {
+                inner.saturating_mul(repeat.max.unwrap_or(repeat.min).max(1) as usize)
+            }
+            _ => inner,
+        }
+    }
+
     fn sequence(&mut self, items: &[Node], sharing: usize) -> Hir {
+        interrupt::check();
         Hir::concat(items.iter().map(|item| self.node(item, sharing)).collect())
     }
 
     fn node(&mut self, node: &Node, sharing: usize) -> Hir {
         match node {
             Node::Set(set) => match self.alphabet.symbols_of(set) {
-                [symbol] => Hir::literal(symbol.encode_utf8(&mut [0; 4]).as_bytes()),
+                [only] if only.start() == only.end() => {
+                    Hir::literal(only.start().encode_utf8(&mut [0; 4]).as_bytes())
+                }
                 symbols => {
                     let ranges =
-                        symbols.iter().map(|&symbol| ClassUnicodeRange::new(symbol, symbol));
+                        symbols.iter().map(|run| ClassUnicodeRange::new(*run.start(), *run.end()));
                     Hir::class(hir::Class::Unicode(ClassUnicode::new(ranges)))
                 }
             },

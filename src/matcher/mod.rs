@@ -69,15 +69,24 @@ impl Matcher {
     pub fn new(pattern: Rc<Pattern>, locale: Rc<Locale>) -> Self {
         let anchored =
             matches!(pattern.tree.items(), [Node::Anchor(Anchor::TextStart), Node::Set(_), ..])
-                && pattern.tree.items().iter().all(|item| *item != Node::anything());
+                && !pattern.tree.items().contains(&Node::anything());
         Self { pattern, locale, anchored, prefilters: Default::default(), dfa: None }
     }
 
     /// One matcher for "does any of these match?". They must all be for the same operator.
     pub fn any_of(patterns: &[Rc<Pattern>], locale: Rc<Locale>) -> Self {
-        let tree = Node::Alt(patterns.iter().map(|pattern| pattern.tree.clone()).collect());
+        Self::of_list(patterns.iter().map(|pattern| Pattern::clone(pattern)).collect(), locale)
+    }
+
+    /// The same, of patterns that nobody else needs. Only their DFA is kept, which is far smaller.
+    pub fn of_list(patterns: Vec<Pattern>, locale: Rc<Locale>) -> Self {
         let lowercase = patterns.iter().any(|pattern| pattern.lowercase);
-        Self::new(Rc::new(Pattern { tree, groups: 0, lowercase }), locale)
+        let tree = Node::Alt(patterns.into_iter().map(|pattern| pattern.tree).collect());
+        let mut list = Pattern { tree, groups: 0, lowercase };
+        let dfa = Some(Dfa::new(&list, &locale).map(Box::new));
+        list.tree = Node::EMPTY;
+        let prefilters = [(); 2].map(|()| None.into());
+        Self { pattern: Rc::new(list), locale, anchored: false, prefilters, dfa }
     }
 
     pub fn engine(&mut self) -> Engine {

@@ -13,6 +13,9 @@ use crate::pattern::{CharSet, Node, Pattern};
 /// Bytes of a run of classes. It bounds how often the search can read one byte.
 const MAX_RUN: usize = 32;
 
+/// Places of a pattern that are searched for a run. The rest is left to the DFA.
+const MAX_PLACES: usize = 4096;
+
 /// Estimated bits of information below which a run is met too often to be worth a search.
 const MIN_BITS: f32 = 4.0;
 
@@ -60,10 +63,10 @@ impl Prefilter {
         let speller = Speller::new(pattern, locale, ascii)?;
         let items = pattern.tree.items();
         let (runs, mut exact) = speller.runs(items);
-        let run = runs.iter().max_by(|a, b| bits(&a.places).total_cmp(&bits(&b.places)))?;
+        let run = rarest(runs.iter(), |run| &run.places)?;
 
         let stretches = run.places.split(|place| place.len() != 1);
-        let literal = stretches.max_by(|a, b| bits(a).total_cmp(&bits(b)))?;
+        let literal = rarest(stretches, |stretch| stretch)?;
         let is_literal = literal.len() == run.places.len() || bits(literal) >= AMPLE_BITS;
         let places =
             if is_literal { literal } else { &run.places[..run.places.len().min(MAX_RUN)] };
@@ -73,21 +76,22 @@ impl Prefilter {
         }
 
         // The places of the run itself count as lead, for the part searched may be any of them.
-        let before = Node::Concat(items[..run.items_before].to_vec());
+        let before = &items[..run.items_before];
         let mut lead = Box::new(std::array::from_fn(|byte| byte >= 128));
         let mut admit =
             |bytes: &[u8]| bytes.iter().for_each(|&byte| lead[usize::from(byte)] = true);
-        before.visit(&mut |node| {
-            if let Node::Set(set) = node {
-                admit(&speller.ascii(set));
-            }
-        });
+        for item in before {
+            item.visit(&mut |node| {
+                if let Node::Set(set) = node {
+                    interrupt::check();
+                    admit(&speller.ascii(set));
+                }
+            });
+        }
         let own_lead = if places.len() == run.places.len() { 0 } else { run.places.len() };
         run.places[..own_lead].iter().for_each(|place| admit(place));
-        let max_lead = before
-            .length()
-            .1
-            .map_or(usize::MAX, |chars| chars.saturating_mul(4).saturating_add(own_lead));
+        let most_bytes = |item: &Node| item.length().1.unwrap_or(usize::MAX).saturating_mul(4);
+        let max_lead = before.iter().map(most_bytes).fold(own_lead, usize::saturating_add);
 
         let finder = if is_literal {
             Finder::Literal(Box::new(memmem::Finder::new(&places.concat()).into_owned()))
@@ -160,6 +164,11 @@ fn find_classes<const Q: usize>(masks: &[u32; 256], len: usize, text: &[u8]) -> 
     None
 }
 
+fn rarest<T>(runs: impl Iterator<Item = T>, places: impl Fn(&T) -> &[Place]) -> Option<T> {
+    let rated = runs.map(|run| (bits(places(&run)), run));
+    Some(rated.max_by(|a, b| a.0.total_cmp(&b.0))?.1)
+}
+
 /// A guess at how rare a run is in text: a letter is one of 16, any other byte one of 64.
 fn bits(places: &[Place]) -> f32 {
     let chance =
@@ -189,8 +198,12 @@ impl<'a> Speller<'a> {
     /// The runs in a sequence, and whether it is nothing but one run.
     fn runs(&self, items: &[Node]) -> (Vec<Run>, bool) {
         let mut runs = vec![Run::default()];
-        let mut exact = true;
+        let (mut exact, mut spelled) = (true, 0);
         for (index, item) in items.iter().enumerate() {
+            if spelled > MAX_PLACES {
+                return (runs, false);
+            }
+            interrupt::check();
             let (body, min, max) = match item {
                 Node::Repeat(repeat) => (&*repeat.body, repeat.min as usize, repeat.max),
                 _ => (item, 1, Some(1)),
@@ -207,6 +220,7 @@ impl<'a> Speller<'a> {
             });
             let copies: Vec<Place> =
                 (0..min).flat_map(|_| places.iter().flatten().cloned()).collect();
+            spelled += copies.len().max(1);
             if let Some(run) = runs.last_mut() {
                 run.places.extend(copies.iter().cloned());
             }

@@ -1,6 +1,7 @@
 //! Bracket expressions, and how ignoring case widens characters and ranges.
 
 use super::lexer::{Escape, Lexer, ascii};
+use super::regex::MAX_MEMORY;
 use super::{CharSet, Declined};
 use crate::interrupt;
 use crate::locale::{Atom, Class, Code};
@@ -56,6 +57,9 @@ impl Lexer<'_> {
                 (Token::Class(class, members), _) => classes.push((class, members)),
                 (Token::Fixed(members), _) => ranges.extend(members),
                 (Token::Dash | Token::Close, _) => return Err(Declined::Invalid),
+            }
+            if size_of_val(&ranges[..]) > MAX_MEMORY {
+                return Err(Declined::TooLarge);
             }
             token = next;
         }

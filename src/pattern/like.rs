@@ -9,6 +9,9 @@ pub(super) const MAX_WILDCARDS: usize = 1000;
 pub(super) fn parse(text: &[u8], lowercase: bool, locale: &Locale) -> Result<Pattern, Declined> {
     let mut codes = decode(text, locale)?;
     if lowercase {
+        if !locale.knows_cases() {
+            return Err(Declined::UnprovenCase);
+        }
         let lowered = locale.lower(text);
         codes = decode(&lowered, locale)?;
     }

@@ -14,7 +14,7 @@ mod tree;
 
 use std::fmt;
 
-use crate::locale::{Code, Locale};
+use crate::locale::{Code, Encoding, Locale};
 pub use flags::{Flags, embed_flags};
 pub use set::CharSet;
 pub use tree::{Anchor, Greed, Node, Repeat};
@@ -65,6 +65,10 @@ pub enum Declined {
     NamedElement,
     DanglingEscape,
     Nondeterministic,
+    TooLarge,
+    UnprovenEncoding,
+    UnprovenCase,
+    OutOfMemory,
 }
 
 impl fmt::Display for Declined {
@@ -87,6 +91,16 @@ impl fmt::Display for Declined {
             }
             Self::DanglingEscape => write!(f, "the pattern ends with the escape character"),
             Self::Nondeterministic => write!(f, "the collation is nondeterministic"),
+            Self::TooLarge => {
+                write!(f, "the parsed pattern is over the budget of {} bytes", regex::MAX_MEMORY)
+            }
+            Self::UnprovenEncoding => {
+                write!(f, "such characters are not known to be read exactly in this encoding")
+            }
+            Self::UnprovenCase => {
+                write!(f, "in this encoding, case is known exactly only under the C collation")
+            }
+            Self::OutOfMemory => write!(f, "the patterns in use are over the budget of memory"),
         }
     }
 }
@@ -112,7 +126,14 @@ impl Pattern {
     }
 
     pub fn parse_regex(text: &[u8], flags: Flags, locale: &Locale) -> Result<Self, Declined> {
-        regex::parse(&decode(text, locale)?, flags, locale)
+        /// The greatest character that a regex can name, as we must to ask about its case.
+        const MAX_NAMED: Code = 0x7FFF_FFFE;
+
+        let codes = decode(text, locale)?;
+        if codes.iter().any(|&code| code > MAX_NAMED) {
+            return Err(Declined::UnprovenEncoding);
+        }
+        regex::parse(&codes, flags, locale)
     }
 
     /// A simpler pattern that matches the same values, though not at the same offsets.
@@ -140,14 +161,16 @@ impl Pattern {
             Node::Repeat(repeat) => repeat.body.any(&is_anchor),
             _ => node.needs_backtracking(),
         };
+        if self.tree.size_for_stock() > MAX_NODES {
+            return false;
+        }
         let mut ranges = 0;
         self.tree.visit(&mut |node| {
             if let Node::Set(set) = node {
                 ranges += set.ranges().len() + 16 * set.classes().count();
             }
         });
-        self.tree.size() <= MAX_NODES
-            && ranges <= MAX_RANGES
+        ranges <= MAX_RANGES
             && self.tree.count(&is_anchor) <= MAX_ANCHORS
             && !self.tree.any(&is_involved)
     }
@@ -156,6 +179,9 @@ impl Pattern {
 fn decode(text: &[u8], locale: &Locale) -> Result<Vec<Code>, Declined> {
     if text.len() > MAX_LENGTH {
         return Err(Declined::TooLong);
+    }
+    if matches!(locale.encoding, Encoding::Multibyte(charset) if !charset.has_distinct_codes()) {
+        return Err(Declined::UnprovenEncoding);
     }
     locale.encoding.decode_all(text).ok_or(Declined::Invalid)
 }

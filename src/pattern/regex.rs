@@ -2,10 +2,14 @@
 
 use super::lexer::{Escape, Lexer, ascii};
 use super::{Anchor, CharSet, Declined, Flags, Greed, MAX_NESTING, Node, Pattern, Repeat};
+use crate::interrupt;
 use crate::locale::{Code, Locale};
 
 /// Nodes of a group that its back-references copy. For a larger one they stand for any text.
 const MAX_SHAPE: usize = 16;
+
+/// Bytes of a tree's sets and back-references, which can be far larger than their text.
+pub(super) const MAX_MEMORY: usize = 32 << 20;
 
 pub(super) fn parse(pattern: &[Code], flags: Flags, locale: &Locale) -> Result<Pattern, Declined> {
     let mut lexer = Lexer::new(pattern, flags, locale);
@@ -16,7 +20,8 @@ pub(super) fn parse(pattern: &[Code], flags: Flags, locale: &Locale) -> Result<P
         }
         return Ok(Pattern { tree: Node::Concat(items), groups: 0, lowercase: false });
     }
-    let mut parser = Parser { lexer, shapes: Vec::new(), depth: 0, in_lookaround: false };
+    let mut parser =
+        Parser { lexer, shapes: Vec::new(), depth: 0, in_lookaround: false, memory: 0 };
     let tree = parser.alternation()?;
     if !parser.lexer.at_end() {
         return Err(Declined::Invalid);
@@ -30,6 +35,7 @@ struct Parser<'a> {
     shapes: Vec<Option<Node>>,
     depth: usize,
     in_lookaround: bool,
+    memory: usize,
 }
 
 impl Parser<'_> {
@@ -49,11 +55,20 @@ impl Parser<'_> {
             if self.lexer.at_end() || self.lexer.sees("|") || self.lexer.sees(")") {
                 return Ok(Node::Concat(items));
             }
-            items.push(match self.atom()? {
+            let atom = self.atom()?;
+            if matches!(atom, Node::Set(_) | Node::Backref { .. }) {
+                self.charge(&atom)?;
+            }
+            items.push(match atom {
                 constraint @ (Node::Anchor(_) | Node::Lookaround { .. }) => constraint,
                 atom => self.quantified(atom)?,
             });
         }
+    }
+
+    fn charge(&mut self, node: &Node) -> Result<(), Declined> {
+        self.memory += node.memory();
+        if self.memory > MAX_MEMORY { Err(Declined::TooLarge) } else { Ok(()) }
     }
 
     fn atom(&mut self) -> Result<Node, Declined> {
@@ -119,7 +134,11 @@ impl Parser<'_> {
         self.shapes.push(None);
         let index = self.shapes.len();
         let body = self.group_body()?;
+        interrupt::check();
         let is_small = body.count(&|_| true) <= MAX_SHAPE;
+        if is_small {
+            self.charge(&body)?;
+        }
         self.shapes[index - 1] =
             Some(if is_small { shape(body.clone()) } else { Node::anything() });
         Ok(Node::Group(index, Box::new(body)))

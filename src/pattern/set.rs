@@ -28,6 +28,7 @@ impl CharSet {
         });
         classes.sort_unstable();
         classes.dedup();
+        ranges.shrink_to_fit();
         Self { ranges, classes, negated }
     }
 

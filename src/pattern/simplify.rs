@@ -5,6 +5,7 @@
 use std::collections::VecDeque;
 
 use super::{Anchor, CharSet, Node, Repeat};
+use crate::interrupt;
 
 pub(super) fn simplify(tree: Node) -> Node {
     // Back-references need their groups, and every repetition inside them.
@@ -16,6 +17,9 @@ pub(super) fn simplify(tree: Node) -> Node {
 
 /// Splices nested sequences and drops the nodes that change nothing.
 fn flatten(node: Node, keep_groups: bool) -> Node {
+    if !node.children().is_empty() {
+        interrupt::check();
+    }
     match node.map(&mut |child| flatten(child, keep_groups)) {
         Node::Group(_, body) if !keep_groups => *body,
         Node::Repeat(Repeat { max: Some(0), .. }) => Node::EMPTY,

@@ -134,12 +134,22 @@ impl Node {
 
     /// The number of nodes once bounded repetitions are written out.
     pub fn size(&self) -> usize {
-        let inner = self.children().iter().map(Self::size).fold(0, usize::saturating_add);
+        self.written_out(0)
+    }
+
+    /// The same for the stock compiler, to which `x+` is `xx*`: nested, that doubles each time.
+    pub(super) fn size_for_stock(&self) -> usize {
+        self.written_out(1)
+    }
+
+    /// `loops` is the copies that a repetition without an end takes, beyond its required ones.
+    fn written_out(&self, loops: u32) -> usize {
+        let sizes = self.children().iter().map(|child| child.written_out(loops));
         let copies = match self {
-            Self::Repeat(repeat) => repeat.max.unwrap_or(repeat.min).max(1) as usize,
+            Self::Repeat(repeat) => repeat.max.unwrap_or(repeat.min + loops).max(1) as usize,
             _ => 1,
         };
-        inner.saturating_mul(copies).saturating_add(1)
+        sizes.fold(0, usize::saturating_add).saturating_mul(copies).saturating_add(1)
     }
 
     /// The fewest and the most characters in a match.

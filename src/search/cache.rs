@@ -49,7 +49,9 @@ impl<K: Hash + Eq> Cache<K> {
         let entry = Entry::new(search, text.len(), Rc::clone(&self.bytes));
         entry.last_used.set(self.clock);
         self.entries.insert((key, text.into()), Rc::clone(&entry));
-        Lease(entry)
+        let lease = Lease(entry);
+        lease.measure();
+        lease
     }
 
     /// Over `limit` bytes, drops the least recently used searches until a quarter is free.
@@ -83,6 +85,13 @@ impl Lease {
     pub fn alone(search: Search) -> Self {
         Self(Entry::new(search, 0, Rc::default()))
     }
+
+    /// Brings the cache's count of bytes up to date with this search.
+    pub fn measure(&self) {
+        let Entry { search, text_len, bytes, total, .. } = &*self.0;
+        let now = search.memory() + text_len + ENTRY_OVERHEAD;
+        total.set(total.get() + now - bytes.replace(now));
+    }
 }
 
 impl Deref for Lease {
@@ -96,9 +105,7 @@ impl Deref for Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let Entry { search, text_len, bytes, total, .. } = &*self.0;
-        let now = search.memory() + text_len + ENTRY_OVERHEAD;
-        total.set(total.get() + now - bytes.replace(now));
+        self.measure();
     }
 }
 

@@ -6,6 +6,8 @@ mod explain;
 use std::cell::{OnceCell, RefCell, RefMut};
 use std::rc::Rc;
 
+use rustc_hash::FxHashMap;
+
 use crate::graph::{Choice, Graph, Lookup, MAX_TERMS, Packed, Reader, Statistics};
 use crate::locale::Locale;
 use crate::matcher::submatch::Submatcher;
@@ -20,7 +22,17 @@ pub struct Search {
     analysis: Result<Analysis, Declined>,
 }
 
-type Stamped = (u64, Rc<Choice>);
+/// Choices that a search keeps: enough for each partition of a table to find its own again.
+const MAX_CHOICES: usize = 1024;
+
+/// Bytes of those choices.
+const MAX_CHOICES_MEMORY: usize = 2 << 20;
+
+#[derive(Default)]
+struct Choices {
+    by_stamp: FxHashMap<(Reader, u64), Rc<Choice>>,
+    memory: usize,
+}
 
 struct Analysis {
     locale: Rc<Locale>,
@@ -32,8 +44,7 @@ struct Analysis {
     submatcher: OnceCell<Option<RefCell<Submatcher>>>,
     graph: OnceCell<Graph>,
     pruned: [OnceCell<Rc<Packed>>; 2],
-    /// For each reader, the latest choice for an index.
-    choices: [RefCell<Option<Stamped>>; 2],
+    choices: RefCell<Choices>,
 }
 
 impl Search {
@@ -106,12 +117,16 @@ impl Search {
         let Some(analysis) = self.analysis() else {
             return Rc::new(Choice::everything(statistics().table()));
         };
-        let latest = &analysis.choices[reader as usize];
-        if let Some((_, choice)) = latest.borrow().as_ref().filter(|known| known.0 == stamp) {
+        if let Some(choice) = analysis.choices.borrow().by_stamp.get(&(reader, stamp)) {
             return Rc::clone(choice);
         }
         let choice = Rc::new(analysis.graph().choose(&statistics(), reader));
-        latest.replace(Some((stamp, Rc::clone(&choice))));
+        let mut choices = analysis.choices.borrow_mut();
+        if choices.by_stamp.len() == MAX_CHOICES || choices.memory > MAX_CHOICES_MEMORY {
+            *choices = Choices::default();
+        }
+        choices.memory += choice.memory();
+        choices.by_stamp.insert((reader, stamp), Rc::clone(&choice));
         choice
     }
 
@@ -135,11 +150,7 @@ impl Search {
                 .iter()
                 .filter_map(|pruned| Some(pruned.get()?.memory()))
                 .sum::<usize>()
-            + analysis
-                .choices
-                .iter()
-                .filter_map(|latest| Some(latest.borrow().as_ref()?.1.memory()))
-                .sum::<usize>()
+            + analysis.choices.borrow().memory
     }
 }
 

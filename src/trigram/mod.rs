@@ -11,6 +11,7 @@
 
 mod fold;
 mod fold_table;
+pub mod promise;
 pub mod signature;
 
 use std::fmt;
@@ -95,6 +96,24 @@ pub fn keys(value: &[u8], encoding: Encoding) -> Vec<Key> {
     keys.sort_unstable();
     keys.dedup();
     keys
+}
+
+/// Calls `emit` with each of a value's [`keys`], in any order and perhaps more than once.
+#[inline]
+pub fn each_key(value: &[u8], encoding: Encoding, emit: impl FnMut(Key)) {
+    // A character folds to three letters at most.
+    let cannot_be_opaque = value.len() < MAX_VALUE_KEYS / 4
+        && memchr::memchr(0, value).is_none()
+        && match encoding {
+            Encoding::Utf8 => value.is_ascii() || simdutf8::basic::from_utf8(value).is_ok(),
+            Encoding::SingleByte(_) => true,
+            Encoding::Multibyte(_) => value.is_ascii(),
+        };
+    if cannot_be_opaque {
+        windows(value, encoding, emit);
+    } else {
+        keys(value, encoding).into_iter().for_each(emit);
+    }
 }
 
 /// Calls `emit` with every key of a value, repeats included. False if the value is malformed.
