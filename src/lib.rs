@@ -10,14 +10,18 @@
 //! | [`graph`] | tree → the condition on keys that every matching value meets |
 //! | [`matcher`] | tree → automata that recheck a value |
 //! | [`search`] | a pattern with its graph and matcher, cached and explained |
-//! | `pg` | the server glue, and the only `unsafe` |
+//! | [`similarity`] | pg_trgm's scores, and bounds on them from the keys |
+//! | [`gin`] | GIN's pages: reading them, and building a whole index |
+//! | `pg` | the server glue, with the only `unsafe` in `pg::server` |
 
+pub mod gin;
 pub mod graph;
 pub mod interrupt;
 pub mod locale;
 pub mod matcher;
 pub mod pattern;
 pub mod search;
+pub mod similarity;
 pub mod trigram;
 
 #[cfg(feature = "server")]

@@ -1,0 +1,148 @@
+//! Builds a whole index from a table's rows.
+
+use super::gather::{Gathered, NULL};
+use super::postings::Writer;
+use super::runs::{Runs, Spill};
+use super::tree::Storage;
+use crate::graph::Row;
+use crate::locale::Encoding;
+use crate::trigram;
+
+pub struct Builder<F> {
+    encoding: Encoding,
+    is_multicolumn: bool,
+    memory: usize,
+    gathered: Gathered,
+    runs: Runs<F>,
+}
+
+impl<F: Spill> Builder<F> {
+    /// It takes `memory` bytes, and the keys of one value. The rest goes to `file`.
+    pub fn new(columns: usize, encoding: Encoding, memory: usize, file: F) -> Self {
+        let gathered = Gathered::new(columns, memory);
+        Self { encoding, is_multicolumn: columns > 1, memory, gathered, runs: Runs::new(file) }
+    }
+
+    /// Adds a row's value in one column. The table's pages must come in order.
+    pub fn add(&mut self, row: Row, column: usize, value: Option<&[u8]>) {
+        let mut add = |key| {
+            if !self.gathered.add((column as u8, key), row) {
+                self.runs.add(&mut self.gathered);
+                assert!(self.gathered.add((column as u8, key), row), "out of memory");
+            }
+        };
+        match value {
+            Some(value) => trigram::each_key(value, self.encoding, |key| add(key.0 as u64)),
+            None => add(NULL),
+        }
+    }
+
+    /// Writes the index into empty storage.
+    pub fn finish<S: Storage>(mut self, storage: S) -> S {
+        let mut writer = Writer::new(storage, self.is_multicolumn);
+        if self.runs.is_empty() {
+            self.gathered.drain(|entry, parts| {
+                writer.start_list(entry);
+                parts.iter().for_each(|part| writer.extend_list(part));
+            });
+        } else {
+            self.runs.add(&mut self.gathered);
+            self.runs.merge(self.memory, &mut writer);
+        }
+        writer.finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::gin::{Column, PAGE_SIZE, Pages};
+    use crate::graph::{Lists, OFFSET_BITS, Postings, Term};
+
+    impl Spill for &mut Vec<u8> {
+        fn append(&mut self, bytes: &[u8]) {
+            self.extend(bytes);
+        }
+
+        fn read(&mut self, at: u64, bytes: &mut [u8]) {
+            bytes.copy_from_slice(&self[at as usize..][..bytes.len()]);
+        }
+    }
+
+    impl Storage for Vec<[u8; PAGE_SIZE]> {
+        fn extend(&mut self) -> u32 {
+            self.push([0; PAGE_SIZE]);
+            self.len() as u32 - 1
+        }
+
+        fn write(&mut self, block: u32, page: &[u8; PAGE_SIZE]) {
+            assert_eq!(std::mem::replace(&mut self[block as usize], *page), [0; PAGE_SIZE]);
+        }
+    }
+
+    impl<'a> Pages for &'a Vec<[u8; PAGE_SIZE]> {
+        type Locked = &'a [u8];
+
+        fn lock(&self, block: u32) -> &'a [u8] {
+            &self[block as usize]
+        }
+
+        fn may_go_on(&self) -> bool {
+            true
+        }
+    }
+
+    fn read(read: impl FnOnce(&mut Lists) -> Option<()>) -> Vec<Row> {
+        let mut lists = Lists { rows: Vec::new(), most: usize::MAX };
+        read(&mut lists).unwrap();
+        lists.rows
+    }
+
+    #[test]
+    fn every_key_has_its_rows_with_and_without_spilling() {
+        for (columns, memory, rows) in [(1, 1 << 30, 60_000), (2, 0, 60_000u64), (1, 0, 0)] {
+            let (mut file, mut expected) = (Vec::new(), BTreeMap::<_, Vec<Row>>::new());
+            let mut builder = Builder::new(columns, Encoding::Utf8, memory, &mut file);
+            for n in 0..rows {
+                // Pages far apart, each with its rows out of order.
+                let row = ((n / 50).pow(3) << OFFSET_BITS) + 1 + n * 7 % 50;
+                for column in 0..columns {
+                    let rare = char::from_u32(0x4E00 + (n * n % 20_011) as u32).unwrap();
+                    let value = (n % 9 > 0).then(|| format!("aaaa{}{rare}{column}", n % 777));
+                    let value = value.as_ref().map(String::as_bytes);
+                    builder.add(row, column, value);
+                    let keys = value.map(|value| trigram::keys(value, Encoding::Utf8));
+                    for key in keys.map_or(vec![None], |keys| keys.into_iter().map(Some).collect())
+                    {
+                        expected.entry((column, key)).or_default().push(row);
+                    }
+                }
+            }
+            let pages = builder.finish(Vec::new());
+            assert_eq!(file.is_empty(), columns == 1);
+            assert!(!pages.contains(&[0; PAGE_SIZE]));
+            for ((column, key), mut rows) in expected {
+                let column = Column::new(&pages, column, columns > 1);
+                rows.sort_unstable();
+                let found = read(|lists| match key {
+                    Some(key) => column.read(&Term::Key(key), lists),
+                    None => column.read_nulls(lists),
+                });
+                assert_eq!(found, rows, "{key:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_posting_tree_of_three_levels() {
+        let rows: Vec<Row> = (1..2_500_000).map(|n| n << 20 | 1).collect();
+        let mut file = Vec::new();
+        let mut builder = Builder::new(1, Encoding::Utf8, 0, &mut file);
+        rows.iter().for_each(|&row| builder.add(row, 0, None));
+        let pages = builder.finish(Vec::new());
+        assert!(pages.len() > PAGE_SIZE / 10 + 5);
+        assert_eq!(read(|lists| Column::new(&pages, 0, false).read_nulls(lists)), rows);
+    }
+}

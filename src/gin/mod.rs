@@ -1,0 +1,25 @@
+//! GIN's pages, which are the same in every supported PostgreSQL: reading them, and building a
+//! whole index of them.
+//!
+//! A build leaves what the server's own would, only packed, and takes four steps:
+//!
+//! 1. `gather` appends each row to a compressed list for each of its keys, in memory.
+//! 2. When memory is full, `runs` writes the lists out in key order, and in the end merges them.
+//! 3. `postings` turns a key's rows into a list for its entry, or into a tree of their own.
+//! 4. `tree` fills pages from left to right, with the levels above them growing as it goes.
+
+mod build;
+mod column;
+mod gather;
+mod layout;
+mod page;
+mod pending;
+mod postings;
+mod runs;
+mod tree;
+
+pub use build::Builder;
+pub use column::{Column, Pages};
+pub use layout::PAGE_SIZE;
+pub use runs::Spill;
+pub use tree::Storage;

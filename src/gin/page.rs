@@ -1,0 +1,251 @@
+//! Reads GIN's pages.
+//!
+//! Everything is read from a slice with bounds checks. `None` means that a page is not what was
+//! expected, and the caller then leaves the work to GIN.
+
+use std::ops::{Range, RangeInclusive};
+
+use super::layout::*;
+use crate::graph::{OFFSET_BITS, Row};
+use crate::trigram::Key;
+
+/// A page of any kind.
+#[derive(Clone, Copy)]
+pub struct Page<'a> {
+    bytes: &'a [u8],
+}
+
+/// An entry's place in the tree: its column from 1, whether it is a NULL or a placeholder, and
+/// its key. In a column that is not ours the key means nothing.
+pub type Position = (u16, bool, Key);
+
+/// What an entry of a leaf holds.
+pub enum List<'a> {
+    Inline { items: u16, segment: Segment<'a> },
+    Empty,
+    Tree { root: u32 },
+}
+
+/// A compressed run of rows: the first, and the differences, seven bits a byte.
+pub struct Segment<'a> {
+    pub first: Row,
+    differences: &'a [u8],
+}
+
+impl<'a> Page<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        Self { bytes }
+    }
+
+    fn special(&self) -> usize {
+        self.bytes.len() - SPECIAL_SIZE
+    }
+
+    #[inline]
+    fn array<const N: usize>(&self, at: usize) -> Option<[u8; N]> {
+        self.bytes.get(at..)?.first_chunk().copied()
+    }
+
+    #[inline]
+    fn u16(&self, at: usize) -> Option<u16> {
+        self.array(at).map(u16::from_ne_bytes)
+    }
+
+    fn link(&self, at: usize) -> Option<u32> {
+        self.array(at).map(u32::from_ne_bytes).filter(|&block| block != u32::MAX)
+    }
+
+    #[inline]
+    fn block_id(&self, at: usize) -> Option<u32> {
+        Some(u32::from(self.u16(at)?) << 16 | u32::from(self.u16(at + 2)?))
+    }
+
+    #[inline]
+    fn row(&self, at: usize) -> Option<Row> {
+        Some(Row::from(self.block_id(at)?) << OFFSET_BITS | Row::from(self.u16(at + 4)?))
+    }
+
+    /// The end of what the page holds at its front.
+    fn lower(&self) -> usize {
+        self.u16(LOWER).map_or(0, usize::from)
+    }
+
+    fn flags(&self) -> u16 {
+        self.u16(self.special() + 6).unwrap_or(0)
+    }
+
+    pub fn is_leaf(&self) -> bool {
+        self.flags() & LEAF != 0
+    }
+
+    pub fn is_in_posting_tree(&self) -> bool {
+        self.flags() & (DATA | DELETED) == DATA
+    }
+
+    pub fn is_in_pending_list(&self) -> bool {
+        self.flags() & (LIST | DELETED) == LIST
+    }
+
+    pub fn right(&self) -> Option<u32> {
+        self.link(self.special())
+    }
+
+    // The metapage
+
+    pub fn pending_head(&self) -> Option<u32> {
+        self.link(HEADER)
+    }
+
+    pub fn pending_rows(&self) -> Option<i64> {
+        self.array(HEADER + 16).map(i64::from_ne_bytes)
+    }
+
+    // The entry tree and the pending list, whose entries are counted from 0
+
+    pub fn entries(&self) -> usize {
+        self.lower().saturating_sub(HEADER) / 4
+    }
+
+    #[inline]
+    fn tuple(&self, entry: usize) -> Option<usize> {
+        let pointer = u32::from_ne_bytes(self.array(HEADER + 4 * entry)?);
+        Some(if cfg!(target_endian = "little") { pointer & 0x7FFF } else { pointer >> 17 } as usize)
+    }
+
+    #[inline]
+    pub fn position(&self, entry: usize, is_multicolumn: bool) -> Option<Position> {
+        let tuple = self.tuple(entry)?;
+        let is_null = self.u16(tuple + 6)? & HAS_NULL != 0;
+        let data = tuple + if is_null { 16 } else { 8 };
+        let (column, key) = if is_multicolumn { (self.u16(data)?, data + 8) } else { (1, data) };
+        Some((column, is_null, Key(self.array(key).map_or(0, i64::from_ne_bytes))))
+    }
+
+    /// The first of some sorted entries that is not before `position`, or else their end.
+    #[inline]
+    pub fn seek(
+        &self,
+        entries: Range<usize>,
+        position: Position,
+        is_multicolumn: bool,
+    ) -> Option<usize> {
+        partition(entries, |entry| Some(self.position(entry, is_multicolumn)? < position))
+    }
+
+    pub fn child(&self, entry: usize) -> Option<u32> {
+        self.block_id(self.tuple(entry)?)
+    }
+
+    #[inline]
+    pub fn pending_row(&self, entry: usize) -> Option<Row> {
+        self.row(self.tuple(entry)?)
+    }
+
+    /// The entries from `first` on that belong to the same row. They are sorted.
+    #[inline]
+    pub fn pending_entries(&self, first: usize) -> Option<Range<usize>> {
+        let row = self.pending_row(first)?;
+        let is_same = |entry| Some(self.pending_row(entry)? == row);
+        Some(first..partition(first + 1..self.entries(), is_same)?)
+    }
+
+    /// Whether the last row of a page of the pending list ends on it.
+    pub fn ends_its_row(&self) -> bool {
+        self.flags() & FULL_ROW != 0
+    }
+
+    pub fn list(&self, entry: usize) -> Option<List<'a>> {
+        let tuple = self.tuple(entry)?;
+        Some(match (self.u16(tuple + 4)?, self.block_id(tuple)?) {
+            (0, _) => List::Empty,
+            (u16::MAX, root) => List::Tree { root },
+            (items, place) => List::Inline {
+                items,
+                segment: self.segment(tuple + place.checked_sub(COMPRESSED_LIST)? as usize)?,
+            },
+        })
+    }
+
+    // Posting trees
+
+    pub fn children(&self) -> usize {
+        self.u16(self.special() + 4).map_or(0, usize::from)
+    }
+
+    pub fn posting_child(&self, number: usize) -> Option<u32> {
+        self.block_id(POSTINGS + 10 * number)
+    }
+
+    /// The greatest row that belongs under a child, unless that is the last.
+    pub fn child_bound(&self, number: usize) -> Option<Row> {
+        self.row(POSTINGS + 10 * number + 4)
+    }
+
+    /// The greatest row that belongs on this page.
+    pub fn right_bound(&self) -> Option<Row> {
+        self.right().map_or(Some(Row::MAX), |_| self.row(HEADER))
+    }
+
+    /// The first row of a leaf. It means nothing if the leaf is empty.
+    pub fn first_row(&self) -> Option<Row> {
+        self.row(POSTINGS)
+    }
+
+    fn segment(&self, at: usize) -> Option<Segment<'a>> {
+        let differences = self.bytes.get(at + 8..)?.get(..self.u16(at + 6)?.into())?;
+        Some(Segment { first: self.row(at)?, differences })
+    }
+
+    /// Calls `visit` with each segment of a leaf, and bounds on its rows.
+    pub fn segments(
+        &self,
+        mut visit: impl FnMut(Segment, RangeInclusive<Row>) -> Option<()>,
+    ) -> Option<()> {
+        let mut at = POSTINGS;
+        while at < self.lower() {
+            let segment = self.segment(at)?;
+            at += 8 + segment.differences.len().next_multiple_of(2);
+            let bounds =
+                segment.first..=if at < self.lower() { self.row(at)? } else { self.right_bound()? };
+            visit(segment, bounds)?;
+        }
+        Some(())
+    }
+
+    /// About how many rows a leaf holds, taking its first segment as a sample.
+    pub fn items(&self) -> Option<f64> {
+        let sample = self.segment(POSTINGS)?.differences;
+        let items = 1 + sample.iter().filter(|byte| byte.is_ascii()).count();
+        Some((self.lower().checked_sub(POSTINGS)? * items) as f64 / (sample.len() + 8) as f64)
+    }
+}
+
+/// The end of the entries at the front that pass `test`.
+#[inline]
+fn partition(entries: Range<usize>, test: impl Fn(usize) -> Option<bool>) -> Option<usize> {
+    let (mut low, mut high) = (entries.start, entries.end);
+    while low < high {
+        let middle = low.midpoint(high);
+        if test(middle)? { low = middle + 1 } else { high = middle }
+    }
+    Some(low)
+}
+
+impl Segment<'_> {
+    /// Decodes into `rows`. It does not branch on the bytes, for their lengths are unpredictable.
+    pub fn decode<'r>(&self, rows: &'r mut Vec<Row>) -> &'r [Row] {
+        if rows.len() <= self.differences.len() {
+            rows.resize(self.differences.len() + 1, 0);
+        }
+        rows[0] = self.first;
+        let (mut row, mut shift, mut count) = (self.first, 0, 1);
+        for &byte in self.differences {
+            row = row.wrapping_add(Row::from(byte & 0x7F).wrapping_shl(shift));
+            rows[count] = row;
+            let goes_on = u32::from(byte >> 7);
+            count += 1 - goes_on as usize;
+            shift = (shift + 7) & goes_on.wrapping_neg();
+        }
+        &rows[..count]
+    }
+}

@@ -1,0 +1,215 @@
+//! Turns the gathered lists, in order, into a whole index.
+//!
+//! A short list stands in its key's entry. A longer one gets a posting tree, which is written
+//! while the list is still coming in, so that no list has to fit in memory.
+
+use super::gather::{Entry, NULL};
+use super::layout::*;
+use super::tree::{Draft, Storage, Tree, link, pointer};
+use crate::graph::{OFFSET_BITS, Row};
+use crate::interrupt;
+
+/// Bytes of an entry with its list: GIN keeps three on a page.
+const MAX_ENTRY: usize = 2712;
+
+/// Bytes of a segment in a posting tree. GIN splits a longer one when it next writes to it.
+const MAX_SEGMENT: usize = 384;
+
+/// A segment's first row and its length.
+const SEGMENT_HEADER: usize = 8;
+
+/// The most bytes for the difference between two rows.
+const MAX_DIFFERENCE: usize = 7;
+
+/// Rows that are held back. They are more than fit in an entry, or on a page of the table.
+const HELD_ROWS: usize = 4096;
+
+pub struct Writer<S> {
+    storage: S,
+    is_multicolumn: bool,
+    entries: Tree,
+    entry_count: u64,
+    posting_pages: u32,
+    /// The entry whose list is coming in, its rows that are not written yet, and its tree.
+    entry: Option<Entry>,
+    rows: Vec<Row>,
+    postings: Option<Tree>,
+    /// The row that is being decoded, and the bits of its difference so far.
+    decoding: (Row, u32),
+    item: Vec<u8>,
+}
+
+impl<S: Storage> Writer<S> {
+    pub fn new(mut storage: S, is_multicolumn: bool) -> Self {
+        assert_eq!([storage.extend(), storage.extend()], [META_BLOCK, ROOT_BLOCK]);
+        Self {
+            storage,
+            is_multicolumn,
+            entries: Tree::of_entries(),
+            entry_count: 0,
+            posting_pages: 0,
+            entry: None,
+            rows: Vec::new(),
+            postings: None,
+            decoding: (0, 0),
+            item: Vec::new(),
+        }
+    }
+
+    /// Starts a list. It adds to the one before if that was for the same entry.
+    pub fn start_list(&mut self, entry: Entry) {
+        if self.entry != Some(entry) {
+            self.finish_entry();
+        }
+        (self.entry, self.decoding) = (Some(entry), (0, 0));
+    }
+
+    /// Takes the next bytes of a gathered list.
+    pub fn extend_list(&mut self, bytes: &[u8]) {
+        for bytes in bytes.chunks(HELD_ROWS) {
+            let ((mut row, mut shift), mut count) = (self.decoding, self.rows.len());
+            self.rows.resize(count + bytes.len(), 0);
+            for &byte in bytes {
+                row = row.wrapping_add(Row::from(byte & 0x7F).wrapping_shl(shift));
+                self.rows[count] = row;
+                let goes_on = u32::from(byte >> 7);
+                count += 1 - goes_on as usize;
+                shift = (shift + 7) & goes_on.wrapping_neg();
+            }
+            self.rows.truncate(count);
+            self.decoding = (row, shift);
+            if count >= 4 * HELD_ROWS {
+                self.sort_rows();
+                self.write_segments(HELD_ROWS);
+            }
+        }
+    }
+
+    /// Rows of one page can come out of order, and one that straddles two runs comes twice.
+    fn sort_rows(&mut self) {
+        if !self.rows.is_sorted_by(|a, b| a < b) {
+            let pages = self.rows.chunk_by_mut(|a, b| a >> OFFSET_BITS == b >> OFFSET_BITS);
+            pages.for_each(<[Row]>::sort_unstable);
+            self.rows.dedup();
+            assert!(self.rows.is_sorted(), "the table's pages came out of order");
+        }
+    }
+
+    /// Moves rows into the posting tree while more than `keep` are left.
+    fn write_segments(&mut self, keep: usize) {
+        interrupt::check();
+        let tree = self.postings.get_or_insert_with(Tree::of_postings);
+        let mut done = 0;
+        while self.rows.len() - done > keep {
+            // GIN merges a segment of under a third of the most with its neighbour.
+            let room = Some(tree.room()).filter(|&room| room >= MAX_SEGMENT / 3);
+            let room = room.map_or(MAX_SEGMENT, |room| room.min(MAX_SEGMENT));
+            self.item.clear();
+            done += encode(&self.rows[done..], room, &mut self.item);
+            tree.add(&self.item, &pointer(self.rows[done - 1]), &mut self.storage);
+        }
+        self.rows.drain(..done);
+    }
+
+    fn finish_entry(&mut self) {
+        let Some(entry) = self.entry.take() else { return };
+        self.sort_rows();
+        let (bare, list_place) = bare_entry(entry, self.is_multicolumn);
+        let bare = &bare[..list_place.next_multiple_of(8)];
+
+        self.item.clear();
+        self.item.extend(&bare[..list_place]);
+        let is_inline = self.postings.is_none()
+            && encode(&self.rows, MAX_ENTRY - list_place, &mut self.item) == self.rows.len();
+        let list = if is_inline {
+            link(COMPRESSED_LIST | list_place as u32, self.rows.len() as u16)
+        } else {
+            self.write_segments(0);
+            let tree = self.postings.take().expect("writing segments has made it");
+            let (root, pages) = tree.finish(None, &mut self.storage);
+            self.posting_pages += pages;
+            bare.clone_into(&mut self.item);
+            link(root, u16::MAX)
+        };
+        self.item.resize(self.item.len().next_multiple_of(8), 0);
+        let size = self.item.len() as u16 | if entry.1 == NULL { HAS_NULL } else { 0 };
+        self.item[..6].copy_from_slice(&list);
+        self.item[6..8].copy_from_slice(&size.to_ne_bytes());
+        self.entries.add(&self.item, &bare[4..], &mut self.storage);
+        self.entry_count += 1;
+        self.rows.clear();
+    }
+
+    pub fn finish(mut self) -> S {
+        const GIN_VERSION: u32 = 2;
+
+        self.finish_entry();
+        let (_, entry_pages) = self.entries.finish(Some(ROOT_BLOCK), &mut self.storage);
+        let all_pages = 1 + entry_pages + self.posting_pages;
+        let empty_pending_list = [NO_BLOCK, NO_BLOCK, 0, 0, 0, 0];
+        let pages = [all_pages, entry_pages, self.posting_pages, 0];
+        let mut meta = Draft::new(META);
+        meta.append(empty_pending_list.map(u32::to_ne_bytes).as_flattened());
+        meta.append(pages.map(u32::to_ne_bytes).as_flattened());
+        meta.append(&self.entry_count.to_ne_bytes());
+        meta.append([GIN_VERSION, 0].map(u32::to_ne_bytes).as_flattened());
+        meta.write(META_BLOCK, NO_BLOCK, &mut self.storage);
+        self.storage
+    }
+}
+
+/// An entry's tuple with no list, and the place at which one would start.
+fn bare_entry((column, key): Entry, is_multicolumn: bool) -> ([u8; 24], usize) {
+    /// GIN's category for a NULL value.
+    const NULL_ITEM: u8 = 3;
+
+    let mut tuple = [0; 24];
+    // A tuple with a NULL has a bitmap of the fields that it has, before its data.
+    let data = if key == NULL { 16 } else { 8 };
+    if is_multicolumn {
+        tuple[8] = 1;
+        tuple[data..][..2].copy_from_slice(&(u16::from(column) + 1).to_ne_bytes());
+    }
+    let end = match (key, is_multicolumn) {
+        (NULL, false) => 18,
+        (_, false) => 16,
+        (_, true) => 24,
+    };
+    match key {
+        NULL => tuple[if is_multicolumn { 18 } else { 16 }] = NULL_ITEM,
+        _ => tuple[end - 8..end].copy_from_slice(&key.to_ne_bytes()),
+    }
+    let size = end.next_multiple_of(8) as u16 | if key == NULL { HAS_NULL } else { 0 };
+    tuple[6..8].copy_from_slice(&size.to_ne_bytes());
+    (tuple, end)
+}
+
+/// Appends a segment of at most `room` bytes, and gives how many of the rows it holds.
+fn encode(rows: &[Row], room: usize, output: &mut Vec<u8>) -> usize {
+    let room = ((room & !1) - SEGMENT_HEADER).min(MAX_DIFFERENCE * rows.len());
+    let start = output.len();
+    output.resize(start + SEGMENT_HEADER + room + MAX_DIFFERENCE + 1, 0);
+    let (header, bytes) = output[start..].split_at_mut(SEGMENT_HEADER);
+    let (mut len, mut count) = (0, 1);
+    for pair in rows.windows(2) {
+        let (mut difference, mut end) = (pair[1] - pair[0], len);
+        while difference >= 1 << 14 {
+            bytes[end] = difference as u8 | 0x80;
+            (difference, end) = (difference >> 7, end + 1);
+        }
+        // The last byte or two take no branch, which could not be predicted.
+        let is_long = difference >= 0x80;
+        bytes[end] = difference as u8 & 0x7F | u8::from(is_long) << 7;
+        bytes[end + 1] = (difference >> 7) as u8;
+        end += 1 + usize::from(is_long);
+        if end > room {
+            break;
+        }
+        (len, count) = (end, count + 1);
+    }
+    bytes[len] = 0;
+    header[..6].copy_from_slice(&pointer(rows[0]));
+    header[6..].copy_from_slice(&(len as u16).to_ne_bytes());
+    output.truncate(start + SEGMENT_HEADER + len.next_multiple_of(2));
+    count
+}

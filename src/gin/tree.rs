@@ -1,0 +1,171 @@
+//! Writes a B-tree from left to right: the entry tree, or a posting tree.
+//!
+//! Each level has one open page. When that is full it is written, with a link to the block of the
+//! next, and the level above gets a link to it. The level that never fills a page is the root.
+
+use super::layout::*;
+use crate::graph::{OFFSET_BITS, Row};
+
+const SPECIAL: usize = PAGE_SIZE - SPECIAL_SIZE;
+
+/// Bytes that a page of entries leaves free, so that the first inserts do not split them all.
+const HEADROOM: usize = 256;
+
+/// The blocks of a new index. A failure unwinds.
+pub trait Storage {
+    /// Adds a block, and gives its number.
+    fn extend(&mut self) -> u32;
+
+    fn write(&mut self, block: u32, page: &[u8; PAGE_SIZE]);
+}
+
+/// A row as it is stored: the halves of its block, and its offset.
+pub fn pointer(row: Row) -> [u8; 6] {
+    link((row >> OFFSET_BITS) as u32, (row % (1 << OFFSET_BITS)) as u16)
+}
+
+pub fn link(block: u32, offset: u16) -> [u8; 6] {
+    let [[a, b], [c, d], [e, f]] =
+        [(block >> 16) as u16, block as u16, offset].map(u16::to_ne_bytes);
+    [a, b, c, d, e, f]
+}
+
+/// A page that is being filled.
+pub struct Draft {
+    bytes: Box<[u8; PAGE_SIZE]>,
+    flags: u16,
+    lower: usize,
+    upper: usize,
+    items: u16,
+}
+
+impl Draft {
+    pub fn new(flags: u16) -> Self {
+        let lower = if flags & DATA == 0 { HEADER } else { POSTINGS };
+        Self { bytes: Box::new([0; PAGE_SIZE]), flags, lower, upper: SPECIAL, items: 0 }
+    }
+
+    fn put(&mut self, at: usize, bytes: &[u8]) {
+        self.bytes[at..][..bytes.len()].copy_from_slice(bytes);
+    }
+
+    /// Adds bytes at the front.
+    pub fn append(&mut self, bytes: &[u8]) {
+        self.put(self.lower, bytes);
+        self.lower += bytes.len();
+    }
+
+    /// The greatest item that still fits.
+    fn room(&self) -> usize {
+        let reserved = if self.flags & DATA == 0 { 4 + HEADROOM } else { 0 };
+        (self.upper - self.lower).saturating_sub(reserved)
+    }
+
+    fn add(&mut self, item: &[u8]) {
+        self.items += 1;
+        if self.flags & DATA != 0 {
+            return self.append(item);
+        }
+        self.upper -= item.len();
+        self.put(self.upper, item);
+        // A line pointer: 15 bits of place, two that say it is in use, and 15 of length.
+        let (place, len) = (self.upper as u32, item.len() as u32);
+        let (low, high) = if cfg!(target_endian = "little") { (place, len) } else { (len, place) };
+        self.append(&(low | 1 << 15 | high << 17).to_ne_bytes());
+    }
+
+    pub fn write(mut self, block: u32, right: u32, storage: &mut impl Storage) {
+        const LAYOUT_VERSION: usize = 4;
+
+        let header = [self.lower, self.upper, SPECIAL, PAGE_SIZE | LAYOUT_VERSION];
+        self.put(LOWER, header.map(|number| (number as u16).to_ne_bytes()).as_flattened());
+        let children = if self.flags == DATA { self.items } else { 0 };
+        self.put(SPECIAL, &right.to_ne_bytes());
+        self.put(SPECIAL + 4, [children, self.flags].map(u16::to_ne_bytes).as_flattened());
+        storage.write(block, &self.bytes);
+    }
+}
+
+struct Level {
+    page: Draft,
+    /// `None` while the page is the level's first, and so may be the root.
+    block: Option<u32>,
+    /// The greatest key under the page, as it follows the block in a link to it.
+    bound: Vec<u8>,
+}
+
+pub struct Tree {
+    levels: Vec<Level>,
+    pages: u32,
+}
+
+impl Tree {
+    pub fn of_entries() -> Self {
+        Self::with_leaves(LEAF)
+    }
+
+    pub fn of_postings() -> Self {
+        Self::with_leaves(DATA | LEAF | COMPRESSED)
+    }
+
+    fn with_leaves(flags: u16) -> Self {
+        let leaves = Level { page: Draft::new(flags), block: None, bound: Vec::new() };
+        Self { levels: vec![leaves], pages: 0 }
+    }
+
+    /// The greatest item that fits on the open leaf.
+    pub fn room(&self) -> usize {
+        self.levels[0].page.room()
+    }
+
+    /// Adds an entry or a segment, of which `bound` is the greatest key.
+    pub fn add(&mut self, item: &[u8], bound: &[u8], storage: &mut impl Storage) {
+        self.add_at(0, item, bound, storage);
+    }
+
+    fn add_at(&mut self, height: usize, item: &[u8], bound: &[u8], storage: &mut impl Storage) {
+        if height == self.levels.len() {
+            let page = Draft::new(self.levels[0].page.flags & DATA);
+            self.levels.push(Level { page, block: None, bound: Vec::new() });
+        }
+        if item.len() > self.levels[height].page.room() {
+            let block = self.levels[height].block.unwrap_or_else(|| storage.extend());
+            let right = storage.extend();
+            self.close(height, block, right, storage);
+        }
+        let level = &mut self.levels[height];
+        level.page.add(item);
+        bound.clone_into(&mut level.bound);
+    }
+
+    /// Writes a level's page, and links to it from above.
+    fn close(&mut self, height: usize, block: u32, right: u32, storage: &mut impl Storage) {
+        let level = &mut self.levels[height];
+        let next = Draft::new(level.page.flags);
+        let mut page = std::mem::replace(&mut level.page, next);
+        let mut bound = std::mem::take(&mut level.bound);
+        level.block = Some(right);
+        if page.flags & DATA != 0 {
+            // The last page of a posting tree's level has no bound.
+            if right == NO_BLOCK {
+                bound.fill(0);
+            }
+            page.put(HEADER, &bound);
+        }
+        page.write(block, right, storage);
+        self.pages += 1;
+        self.add_at(height + 1, &[&link(block, 0)[..4], &bound].concat(), &bound, storage);
+    }
+
+    /// Writes what is left. Gives the root's block, which is `root` if set, and the tree's pages.
+    pub fn finish(mut self, root: Option<u32>, storage: &mut impl Storage) -> (u32, u32) {
+        let mut height = 0;
+        while let Some(block) = self.levels[height].block {
+            self.close(height, block, NO_BLOCK, storage);
+            height += 1;
+        }
+        let root = root.unwrap_or_else(|| storage.extend());
+        self.levels.swap_remove(height).page.write(root, NO_BLOCK, storage);
+        (root, self.pages + 1)
+    }
+}

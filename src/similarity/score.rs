@@ -1,0 +1,179 @@
+//! The three scores, equal to pg_trgm's to the last bit.
+//!
+//! All are the trigrams that two sets share, over those in either. `Whole` takes all of the value.
+//! The other two take a stretch of its trigrams, which is found greedily and is not always the
+//! best: see [`Scorer::best_stretch`].
+
+use super::words::{PAD, Trigram, Words, trigram};
+use crate::interrupt;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Measure {
+    /// `similarity`
+    Whole,
+    /// `word_similarity`: any stretch of the value.
+    Word,
+    /// `strict_word_similarity`: a stretch of whole words.
+    StrictWord,
+}
+
+/// A trigram of the value, in its place.
+#[derive(Clone, Copy)]
+struct Item {
+    /// Its slot in the table.
+    slot: u32,
+    is_shared: bool,
+    starts_word: bool,
+    ends_word: bool,
+}
+
+/// Scores values against one query.
+pub struct Scorer {
+    /// Sorted and distinct.
+    query: Vec<Trigram>,
+    /// An open hash table of the query's trigrams and the value's.
+    slots: Vec<Slot>,
+    /// The number of the value at hand. Slots of earlier values count as free.
+    turn: u32,
+    items: Vec<Item>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Slot {
+    trigram: Trigram,
+    is_shared: bool,
+    /// The last turn in which a value had it.
+    turn: u32,
+    /// Its last place in the stretch, counted from 1, or 0.
+    place: u32,
+}
+
+/// A stretch of the value: its first place, its distinct trigrams, and the shared ones of those.
+#[derive(Clone, Copy, Default)]
+struct Stretch {
+    start: usize,
+    distinct: usize,
+    shared: usize,
+}
+
+/// A query's score if it shares so many of its trigrams with a set of that size.
+pub(super) fn ratio(shared: usize, query: usize, other: usize) -> f32 {
+    if shared == 0 { 0.0 } else { shared as f32 / (query + other - shared) as f32 }
+}
+
+impl Scorer {
+    /// `None` if the query has to be left to pg_trgm.
+    pub fn new(query: &[u8], words: &mut Words) -> Option<Self> {
+        let mut trigrams = Vec::new();
+        words.windows(query, |window| trigrams.push(trigram(window)))?;
+        trigrams.sort_unstable();
+        trigrams.dedup();
+        Some(Self { query: trigrams, slots: Vec::new(), turn: 0, items: Vec::new() })
+    }
+
+    /// A value's score, or else one that is also under `least`. `None` leaves it to pg_trgm.
+    pub fn score(
+        &mut self,
+        value: &[u8],
+        measure: Measure,
+        least: f64,
+        words: &mut Words,
+    ) -> Option<f32> {
+        (value.len() <= super::words::MAX_TEXT).then_some(())?;
+        self.start_turn(value.len() + 1);
+        let (mut distinct, mut shared) = (0, 0);
+        words.windows(value, |window| {
+            let at = find(&self.slots, trigram(window), self.turn);
+            let slot = &mut self.slots[at];
+            let is_new = slot.turn != self.turn;
+            distinct += usize::from(is_new);
+            shared += usize::from(is_new & slot.is_shared);
+            *slot = Slot { trigram: trigram(window), turn: self.turn, place: 0, ..*slot };
+            if measure != Measure::Whole {
+                let (starts_word, ends_word) = (window[1] == PAD, window[2] == PAD);
+                self.items.push(Item {
+                    slot: at as u32,
+                    is_shared: slot.is_shared,
+                    starts_word,
+                    ends_word,
+                });
+            }
+        })?;
+        let ceiling = ratio(shared, self.query.len(), shared);
+        Some(match measure {
+            Measure::Whole => ratio(shared, self.query.len(), distinct),
+            _ if shared == 0 || f64::from(ceiling) < least => ceiling,
+            _ => self.best_stretch(measure == Measure::StrictWord, ceiling),
+        })
+    }
+
+    fn start_turn(&mut self, most_trigrams: usize) {
+        let needed = (2 * (self.query.len() + most_trigrams)).max(2048).next_power_of_two();
+        if self.slots.len() < needed || self.turn == u32::MAX {
+            (self.slots, self.turn) = (vec![Slot::default(); needed], 0);
+            for &trigram in &self.query {
+                let at = find(&self.slots, trigram, 1);
+                self.slots[at] = Slot { trigram, is_shared: true, ..Slot::default() };
+            }
+        }
+        self.turn += 1;
+        self.items.clear();
+    }
+
+    /// Lets a stretch grow to each place at which one may end, and then moves its start up to
+    /// wherever that scores best. The start never moves back.
+    ///
+    /// For `cat` in `cot cat`, the stretch starts at the first `··c` and scores 1/4. At the second
+    /// it has gained three strangers, and the start moves up, for 1/4 against 1/7. From there it
+    /// grows through `·ca`, `cat` and `at·` to 4/4.
+    fn best_stretch(&mut self, is_strict: bool, ceiling: f32) -> f32 {
+        let score = |stretch: Stretch| ratio(stretch.shared, self.query.len(), stretch.distinct);
+        let first = self.items.iter().position(|item| is_strict || item.is_shared).unwrap_or(0);
+        let (mut stretch, mut best) = (Stretch { start: first, ..Stretch::default() }, 0f32);
+        for (end, item) in self.items.iter().enumerate().skip(first) {
+            if std::mem::replace(&mut self.slots[item.slot as usize].place, end as u32 + 1) == 0 {
+                stretch.distinct += 1;
+                stretch.shared += usize::from(item.is_shared);
+            }
+            if !(if is_strict { item.ends_word } else { item.is_shared }) {
+                continue;
+            }
+            interrupt::check();
+            let (before, mut shorter, mut own) = (stretch.start, stretch, score(stretch));
+            for (start, item) in self.items[..=end].iter().enumerate().skip(before) {
+                if (!is_strict || item.starts_word) && score(shorter) > own {
+                    (stretch, own) = (Stretch { start, ..shorter }, score(shorter));
+                }
+                if self.slots[item.slot as usize].place == start as u32 + 1 {
+                    shorter.distinct -= 1;
+                    shorter.shared -= usize::from(item.is_shared);
+                }
+            }
+            best = best.max(own);
+            if best == ceiling {
+                break;
+            }
+            for (place, item) in self.items[..stretch.start].iter().enumerate().skip(before) {
+                let slot = &mut self.slots[item.slot as usize];
+                if slot.place == place as u32 + 1 {
+                    slot.place = 0;
+                }
+            }
+        }
+        best
+    }
+}
+
+/// The slot that holds a trigram, or else the free one for it.
+#[inline]
+fn find(slots: &[Slot], trigram: Trigram, turn: u32) -> usize {
+    let mut at = (u64::from(trigram).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 40) as usize;
+    loop {
+        at &= slots.len() - 1;
+        let slot = &slots[at];
+        if (slot.trigram == trigram) | ((slot.turn != turn) & !slot.is_shared) {
+            return at;
+        }
+        at += 1;
+    }
+}

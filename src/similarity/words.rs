@@ -1,0 +1,163 @@
+//! From a text to pg_trgm's trigrams.
+//!
+//! What is a letter, and what its lowercase, depends on the database's locale and on the server's
+//! release. So each character is shown to pg_trgm when it is first met. One whose trigrams we
+//! cannot reproduce, alone and after other letters, leaves its whole text to pg_trgm.
+
+use rustc_hash::FxHashMap;
+
+use crate::interrupt;
+use crate::locale::{Code, Encoding};
+
+/// Bytes of a text that we split. It bounds memory, and the time between cancel checks.
+pub const MAX_TEXT: usize = 1 << 20;
+
+/// Characters outside ASCII that are remembered.
+const MAX_KNOWN: usize = 1 << 16;
+
+/// Three bytes, the first lowest: the characters themselves, or else a hash of them.
+pub type Trigram = u32;
+
+/// pg_trgm's `show_trgm`.
+pub trait Oracle {
+    fn trigrams(&self, text: &[u8]) -> Vec<Trigram>;
+}
+
+/// The bytes of a lowercase letter, the first lowest, or [`PAD`].
+pub(super) type Spelling = u32;
+
+pub(super) const PAD: Spelling = b' ' as Spelling;
+
+/// In place of a spelling: a character that we cannot reproduce, and one not yet asked about.
+const UNSURE: Spelling = 0;
+const UNKNOWN: Spelling = Spelling::MAX;
+
+pub struct Words {
+    pub(super) encoding: Encoding,
+    oracle: Box<dyn Oracle>,
+    /// The spelling of each character. That of a separator is [`PAD`].
+    ascii: [Spelling; 256],
+    others: FxHashMap<Code, Spelling>,
+}
+
+impl Words {
+    pub fn new(encoding: Encoding, oracle: impl Oracle + 'static) -> Self {
+        let mut ascii = [UNKNOWN; 256];
+        ascii[0] = UNSURE;
+        Self { encoding, oracle: Box::new(oracle), ascii, others: FxHashMap::default() }
+    }
+
+    /// Calls `emit` with each window of each padded word, in order. `None` if unsure of any.
+    #[inline]
+    pub(super) fn windows(
+        &mut self,
+        text: &[u8],
+        mut emit: impl FnMut([Spelling; 3]),
+    ) -> Option<()> {
+        let (mut at, mut first, mut second) = (0, PAD, PAD);
+        (text.len() <= MAX_TEXT).then_some(())?;
+        while let Some(&byte) = text.get(at) {
+            let (next, len) = match self.ascii[usize::from(byte)] {
+                UNKNOWN | UNSURE => self.read(&text[at..])?,
+                known => (known, 1),
+            };
+            at += len;
+            if next != PAD || second != PAD {
+                emit([first, second, next]);
+                (first, second) = (if next == PAD { PAD } else { second }, next);
+            }
+        }
+        if second != PAD {
+            emit([first, second, PAD]);
+        }
+        Some(())
+    }
+
+    /// The spelling and the length of the first character of non-empty `text`.
+    pub(super) fn read(&mut self, text: &[u8]) -> Option<(Spelling, usize)> {
+        let (code, len) = self.encoding.decode(text)?;
+        let mut spelling = match self.encoding {
+            _ if code < 128 => self.ascii[code as usize],
+            Encoding::Multibyte(charset) if !charset.has_distinct_codes() => UNSURE,
+            _ => self.others.get(&code).copied().unwrap_or(UNKNOWN),
+        };
+        if spelling == UNKNOWN {
+            spelling = self.learn(code, &text[..len]).unwrap_or(UNSURE);
+            if code < 128 {
+                self.ascii[code as usize] = spelling;
+            } else {
+                if self.others.len() == MAX_KNOWN {
+                    self.others.clear();
+                }
+                self.others.insert(code, spelling);
+            }
+        }
+        (spelling != UNSURE).then_some((spelling, len))
+    }
+
+    #[cold]
+    fn learn(&mut self, code: Code, character: &[u8]) -> Option<Spelling> {
+        interrupt::check();
+        let alone = self.oracle.trigrams(character);
+        if alone.is_empty() {
+            return Some(PAD);
+        }
+        // A lowercase of one byte shows in the trigrams. A longer one is hashed, so it is guessed.
+        let unicode = self.encoding.to_unicode(code);
+        let lowered = unicode.into_iter().flat_map(|c| c.to_lowercase().take(1)).chain(['ı']);
+        let guesses =
+            lowered.filter_map(|c| self.encoding.encode(c.into())).chain([character.into()]);
+        let mut guesses =
+            alone.iter().map(|trigram| trigram >> 16).chain(guesses.map(|bytes| pack(&bytes)));
+        let spelling = guesses.find(|&guess| guess > PAD && are_trigrams_of(&alone, &[guess]))?;
+
+        // A final sigma, or an accent on an I, is lowercased by what stands before it.
+        for before in [b'a', b'I'].into_iter().filter(|_| code >= 128) {
+            let word = [self.read(&[before])?.0, spelling];
+            let found = self.oracle.trigrams(&[&[before], character].concat());
+            are_trigrams_of(&found, &word).then_some(())?;
+        }
+        (!matches!(unicode, Some('\u{300}'..'\u{370}'))).then_some(spelling)
+    }
+}
+
+fn are_trigrams_of(found: &[Trigram], word: &[Spelling]) -> bool {
+    let padded = [&[PAD, PAD], word, &[PAD]].concat();
+    let expected: Vec<_> = padded.array_windows().map(|&window| trigram(window)).collect();
+    expected.iter().all(|one| found.contains(one)) && found.iter().all(|one| expected.contains(one))
+}
+
+fn pack(bytes: &[u8]) -> Spelling {
+    bytes.iter().rfold(0, |spelling, &byte| spelling << 8 | Spelling::from(byte))
+}
+
+pub(super) fn unpack(spelling: Spelling) -> impl Iterator<Item = u8> {
+    spelling.to_le_bytes().into_iter().take_while(|&byte| byte != 0)
+}
+
+/// The table of the usual, reflected CRC-32.
+static CRC: [u32; 256] = {
+    let (mut table, mut byte) = ([0; 256], 0);
+    while byte < 256 {
+        let (mut crc, mut bit) = (byte as u32, 0);
+        while bit < 8 {
+            crc = crc >> 1 ^ ((crc & 1) * 0xEDB8_8320);
+            bit += 1;
+        }
+        table[byte] = crc;
+        byte += 1;
+    }
+    table
+};
+
+#[inline]
+pub(super) fn trigram(window @ [a, b, c]: [Spelling; 3]) -> Trigram {
+    if a | b | c < 256 {
+        return a | b << 8 | c << 16;
+    }
+    // The server's legacy checksum, which shifts the other way than its table was made for.
+    let step = |crc: u32, byte: u8| CRC[usize::from((crc >> 24) as u8 ^ byte)] ^ crc << 8;
+    let crc = window.into_iter().fold(u32::MAX, |crc, letter| unpack(letter).fold(crc, step));
+    let [a, b, c, _] = (!crc).to_ne_bytes();
+    u32::from_le_bytes([a, b, c, 0])
+}
