@@ -14,6 +14,9 @@
 //! | [`gin`] | GIN's pages: reading them, and building a whole index |
 //! | `pg` | the server glue, with the only `unsafe` in `pg::server` |
 
+#[cfg(feature = "pg19")]
+extern crate pgrx19 as pgrx;
+
 pub mod gin;
 pub mod graph;
 pub mod interrupt;
@@ -25,5 +28,4 @@ pub mod similarity;
 pub mod trigram;
 
 #[cfg(feature = "server")]
-#[allow(unsafe_code)]
 mod pg;

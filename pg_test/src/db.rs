@@ -51,6 +51,15 @@ impl Db {
         Ok(rows)
     }
 
+    /// The rows in the order they came, or the SQLSTATE with the message.
+    #[track_caller]
+    pub fn outcome(&mut self, sql: &str) -> Result<Vec<String>, String> {
+        self.try_rows(sql).map_err(|error| match error.as_db_error() {
+            Some(error) => format!("{}: {}", error.code().code(), error.message()),
+            None => panic!("{error:?} in: {sql:.2000}"),
+        })
+    }
+
     #[track_caller]
     pub fn rows(&mut self, sql: &str) -> Vec<String> {
         match self.try_rows(sql) {

@@ -1,67 +1,31 @@
-//! The server glue: the only code that knows PostgreSQL, and the only `unsafe`.
+//! The server glue: the only code that knows PostgreSQL.
 //!
 //! | module | job |
 //! |---|---|
-//! | `gin`, `gist` | the operator classes |
-//! | `planner` | prices pattern searches, and lets other spellings of them use the index |
-//! | `executor` | points a plan's pattern operators at `recheck` when it starts |
-//! | `recheck` | decides rows with the DFA, or with the `stock` function when unsure |
+//! | `spellings` | the one table of the ways in which a search is written |
+//! | `planner` | adds the index conditions that clauses imply, and estimates rows and costs |
+//! | `condition` | what an index is asked |
+//! | `gin`, `gist` | scans, and GIN's build |
+//! | `executor` | puts the DFA and the scorer in the place of the stock functions |
 //! | `functions` | the SQL functions for people |
-//! | `searches`, `locale`, `catalog`, `settings` | what a backend remembers |
-//! | `call`, `datum`, `nodes`, `sys` | small wrappers around the server's C interface |
+//! | `searches`, `locale`, `words`, `settings` | what a backend remembers |
+//! | `table` | what it costs to recheck a column |
+//! | `server` | safe wrappers around the server's C interface, and the only `unsafe` |
 //!
-//! A backend has one thread. Every call into the server goes through pgrx's guard, which turns
-//! an error into a panic, so Rust values are dropped in order before the error goes on.
+//! We are a guest in the server, and keep three rules. The planner adds, and never alters a clause.
+//! A hook leaves early unless one of our indexes is involved. Nothing slow, and nothing that can
+//! fail, runs under a page lock.
 
-mod call;
-mod catalog;
-mod datum;
+mod condition;
 mod executor;
 mod functions;
 mod gin;
 mod gist;
 mod locale;
-mod nodes;
 mod planner;
-mod recheck;
 mod searches;
+mod server;
 mod settings;
-mod stock;
-mod sys;
+mod spellings;
 mod table;
-
-use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
-use pgrx::prelude::*;
-
-pgrx::pg_module_magic!();
-
-/// May run while the relcache builds an index's entry, so it must not read the catalogs.
-#[pg_guard]
-pub extern "C-unwind" fn _PG_init() {
-    crate::interrupt::install(|| {
-        check_for_interrupts!();
-    });
-    keep_backtraces_for_bugs();
-    settings::define();
-    catalog::watch();
-    planner::install();
-    executor::install();
-}
-
-/// With `RUST_BACKTRACE` set, pgrx would trace every SQL error and cancellation that passes
-/// through Rust. That is slow, and adds a detail that the stock error lacks.
-fn keep_backtraces_for_bugs() {
-    let trace = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        if !panic.payload().is::<CaughtError>() && !panic.payload().is::<ErrorReportWithLevel>() {
-            trace(panic);
-        }
-    }));
-}
-
-/// Raises an SQL error.
-fn raise(code: PgSqlErrorCode, message: &str, hint: &str) -> ! {
-    let report = pg_sys::panic::ErrorReport::new(code, message.to_owned(), "pg_regram");
-    report.set_hint(hint).report(PgLogLevel::ERROR);
-    unreachable!("reporting an error does not return")
-}
+mod words;

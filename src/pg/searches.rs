@@ -1,20 +1,27 @@
 //! The backend's cache of compiled patterns.
 
 use std::cell::RefCell;
+use std::rc::Rc;
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 
 use super::locale::locale;
+use super::server::regex::{self, Options};
 use super::settings;
-use super::stock::{self, Options};
-use crate::pattern::{Declined, MAX_LENGTH, Operator, Pattern};
+use crate::locale::Locale;
+use crate::pattern::{Declined, Flags, MAX_LENGTH, Operator, Pattern};
 use crate::search::{Cache, Lease, Search};
+
+/// Bytes by which the searches in use may outgrow the cache. Then the stock engine takes over.
+const OVERDRAFT: usize = 32 << 20;
 
 /// How a pattern is read.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Syntax {
     Operator(Operator),
-    /// A regex with the flags of a function, which also wants its groups.
+    /// A regex with the flags of `regexp_like`.
+    Test(Flags),
+    /// A regex with the flags of a function that also wants its groups.
     Function(Options),
 }
 
@@ -37,43 +44,46 @@ pub fn get(pattern: &[u8], syntax: Syntax, collation: Oid) -> Lease {
     if let Some(search) = cached(pattern, syntax, collation) {
         return search;
     }
-    match compile(pattern, syntax, collation) {
-        Some(search) if pattern.len() <= MAX_LENGTH => CACHE.with_borrow_mut(|cache| {
-            cache.shrink_to(settings::cache_bytes());
-            cache.insert((syntax, collation), pattern, search)
-        }),
-        uncached => Lease::alone(uncached.unwrap_or(Search::declined(Declined::Invalid))),
+    let alone = |reason| Lease::alone(Search::declined(reason));
+    let Some(locale) = locale(collation) else { return alone(Declined::Nondeterministic) };
+    if is_overdrawn() {
+        return alone(Declined::OutOfMemory);
+    }
+    match parse(pattern, syntax, &locale, collation) {
+        // The one is too long to keep, and the other may go better next time.
+        Err(reason) if pattern.len() > MAX_LENGTH || reason == Declined::OutOfMemory => {
+            alone(reason)
+        }
+        parsed => {
+            let search = Search::new(parsed, locale, matches!(syntax, Syntax::Function(_)));
+            CACHE.with_borrow_mut(|cache| cache.insert((syntax, collation), pattern, search))
+        }
     }
 }
 
-/// `None` if this is no time to find out whether the pattern is valid.
-fn compile(text: &[u8], syntax: Syntax, collation: Oid) -> Option<Search> {
-    let Some(locale) = locale(collation) else {
-        return Some(Search::declined(Declined::Nondeterministic));
+/// A pattern that the stock engine accepts too.
+pub fn parse(
+    text: &[u8],
+    syntax: Syntax,
+    locale: &Rc<Locale>,
+    collation: Oid,
+) -> Result<Pattern, Declined> {
+    let options = match syntax {
+        Syntax::Operator(operator) if !operator.is_regex() => {
+            return Pattern::parse(text, operator, locale);
+        }
+        Syntax::Operator(operator) => Options::of_operator(operator == Operator::IRegex),
+        Syntax::Test(flags) => Options::of_test(flags),
+        Syntax::Function(options) => options,
     };
-    let (mut parsed, options) = match syntax {
-        Syntax::Operator(operator) => (
-            Pattern::parse(text, operator, &locale),
-            operator.is_regex().then(|| Options::of_operator(operator == Operator::IRegex)),
-        ),
-        Syntax::Function(options) => {
-            let flags = options.flags().ok_or(Declined::OtherDialect);
-            (flags.and_then(|flags| Pattern::parse_regex(text, flags, &locale)), Some(options))
-        }
-    };
-    if let Some(options) =
-        options.filter(|_| parsed.as_ref().is_ok_and(|pattern| !pattern.is_plainly_valid()))
-    {
-        // The stock compiler can take seconds, and under a GiST page lock nothing can cancel it.
-        // SAFETY: a plain read of the backend's own variable.
-        if unsafe { pg_sys::InterruptHoldoffCount } > 0 && text.len() > 256 {
-            return None;
-        }
-        if !stock::compiles(&locale.encoding.decode_all(text)?, options, collation) {
-            parsed = Err(Declined::Invalid);
-        }
+    let pattern =
+        Pattern::parse_regex(text, options.flags().ok_or(Declined::OtherDialect)?, locale)?;
+    if !pattern.is_plainly_valid() {
+        let codes = locale.encoding.decode_all(text).ok_or(Declined::Invalid)?;
+        let compiles = regex::compiles(&codes, options, collation).ok_or(Declined::OutOfMemory)?;
+        compiles.then_some(()).ok_or(Declined::Invalid)?;
     }
-    Some(Search::new(parsed, locale, matches!(syntax, Syntax::Function(_))))
+    Ok(pattern)
 }
 
 /// Brings the cache back under its limit, and returns its patterns and its bytes.
@@ -82,4 +92,9 @@ pub fn trim() -> (usize, usize) {
         cache.shrink_to(settings::cache_bytes());
         (cache.patterns(), cache.bytes())
     })
+}
+
+/// Whether the searches that are in use, and so cannot be dropped, take too much memory.
+pub fn is_overdrawn() -> bool {
+    trim().1 > settings::cache_bytes() + OVERDRAFT
 }

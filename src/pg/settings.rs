@@ -1,6 +1,6 @@
 //! The `regram.*` settings.
 
-use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum, pg_sys};
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, PostgresGucEnum};
 
 #[derive(Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
 pub enum Accelerate {
@@ -13,6 +13,10 @@ pub enum Accelerate {
 }
 
 pub static ACCELERATE: GucSetting<Accelerate> = GucSetting::<Accelerate>::new(Accelerate::Indexed);
+
+pub static PLAN: GucSetting<bool> = GucSetting::<bool>::new(true);
+
+pub static BULK_BUILD: GucSetting<bool> = GucSetting::<bool>::new(true);
 
 static CACHE_KB: GucSetting<i32> = GucSetting::<i32>::new(32 * 1024);
 
@@ -39,6 +43,20 @@ pub fn define() {
         GucContext::Userset,
         GucFlags::UNIT_KB,
     );
-    // SAFETY: the server copies the string.
-    unsafe { pg_sys::MarkGUCPrefixReserved(c"regram".as_ptr()) };
+    GucRegistry::define_bool_guc(
+        c"regram.plan",
+        c"Whether the planner is told of other spellings of a search, and given our estimates.",
+        c"When off, only the four pattern operators use an index, at the stock estimates.",
+        &PLAN,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+    GucRegistry::define_bool_guc(
+        c"regram.bulk_build",
+        c"Whether GIN indexes are built by the extension's own bulk builder.",
+        c"When off, the server's own build is used, which is slower.",
+        &BULK_BUILD,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
 }

@@ -47,6 +47,10 @@ impl Bound {
         Self { evidence: Vec::new(), assumed: 1, total: 1 }
     }
 
+    pub fn is_unknown(&self) -> bool {
+        self.evidence.is_empty() && self.total > 0
+    }
+
     pub fn new(query: &[u8], words: &mut Words) -> Self {
         Self::of_known(query, words).unwrap_or_else(Self::unknown)
     }

@@ -1,5 +1,6 @@
 //! Tests on real servers. The oracle is always the stock engine.
 
+mod bystanders;
 mod differential;
 mod docs;
 mod durability;

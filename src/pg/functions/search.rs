@@ -1,110 +1,90 @@
 //! `regram_grep` and `regram_matches`. Both take a body, a pattern and flags.
 
 use std::ops::Range;
-use std::slice;
 
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::Datum;
 
-use super::rows::{self, Rows};
+use super::counted;
 use crate::locale::{Code, Encoding};
 use crate::matcher::submatch::Spans;
 use crate::matcher::{Verdict, grep};
-use crate::pg::call::{Call, sql_function};
-use crate::pg::datum;
 use crate::pg::locale::encoding;
-use crate::pg::recheck::{Value, counted};
 use crate::pg::searches::{self, Syntax};
-use crate::pg::stock::{Options, Regex};
+use crate::pg::server::regex::{Options, Regex};
+use crate::pg::server::text::{encode, with_codes};
+use crate::pg::server::{Call, Rows, Value, datum};
 use crate::search::Lease;
+
+/// The arguments of both functions.
+pub struct Text<'a> {
+    pub body: Value,
+    pub pattern: &'a [u8],
+    pub flags: &'a [u8],
+}
 
 /// The latest pattern of one place in a query.
 type Site = Option<(Box<[u8]>, Options, Lease)>;
 
 /// Runs `work` with the body and the search, after raising the stock error for a bad pattern.
-fn with_search(call: &Call, work: impl FnOnce(&[u8], &Lease, Options, &mut Rows)) -> Datum {
-    let (pattern, options) = (call.text(1), Options::of_letters(call.text(2)));
-    call.with_state(|site: &mut Site| {
-        site.take_if(|(own, own_options, _)| **own != *pattern || *own_options != options);
-        let (_, _, search) = site.get_or_insert_with(|| {
-            let search = searches::get(pattern, Syntax::Function(options), call.collation());
-            if search.pattern().is_none() {
-                Regex::with(pattern, options, call.collation(), |_| ());
+fn with_search(
+    call: &Call,
+    site: &mut Site,
+    Text { mut body, pattern, flags }: Text,
+    work: impl FnOnce(&[u8], &Lease, Options, &mut Rows),
+) -> Datum {
+    let options = Options::of_letters(flags);
+    site.take_if(|(own, own_options, _)| **own != *pattern || *own_options != options);
+    let (_, _, search) = site.get_or_insert_with(|| {
+        let search = searches::get(pattern, Syntax::Function(options), call.collation());
+        if search.pattern().is_none() {
+            Regex::with(pattern, options, call.collation(), |_| ());
+        }
+        (pattern.into(), options, search)
+    });
+    call.returning(|rows| work(body.text(), search, options, rows))
+}
+
+pub fn grep(call: &Call, site: &mut Site, text: Text) -> Datum {
+    let pattern = text.pattern;
+    with_search(call, site, text, |body, search, options, rows| {
+        let stock = |line| {
+            with_codes(line, |codes| {
+                Regex::with(pattern, options, call.collation(), |regex| {
+                    regex.find(codes, 0, &mut [])
+                })
+            })
+        };
+        grep::lines(search.matcher().as_deref_mut(), body, |line| {
+            if counted(line.verdict).unwrap_or_else(|| stock(line.text)) {
+                rows.push(|| [Datum::from(line.number as i32), datum::varlena(line.text)]);
             }
-            (pattern.into(), options, search)
         });
-        // SAFETY: the argument is `text`, and lasts as long as the call.
-        let mut body = unsafe { Value::new(call.datum(0)) };
-        rows::returning(call, |rows| work(body.text(), search, options, rows))
     })
 }
 
-/// Runs `work` with `text` as the stock engine reads it.
-fn with_codes<R>(text: &[u8], work: impl FnOnce(&[Code]) -> R) -> R {
-    // SAFETY: there is room for a code for each byte and a terminator.
-    unsafe {
-        let codes = pg_sys::palloc((text.len() + 1) * size_of::<Code>()).cast::<Code>();
-        let len = pg_sys::pg_mb2wchar_with_len(text.as_ptr().cast(), codes, text.len() as i32);
-        let result = work(slice::from_raw_parts(codes, len as usize));
-        pg_sys::pfree(codes.cast());
-        result
-    }
+pub fn matches(call: &Call, site: &mut Site, text: Text) -> Datum {
+    let pattern = text.pattern;
+    with_search(call, site, text, |body, search, options, rows| {
+        let mut cursor = Cursor::new(body);
+        let ours = search.submatcher().is_some_and(|mut submatcher| {
+            submatcher.for_each(body, |spans| {
+                cursor.advance_to(spans[0].as_ref().map_or(0, |found| found.start));
+                rows.push(|| match_row(spans, |span| cursor.slice(span)));
+            })
+        });
+        counted(if ours { Verdict::Match } else { Verdict::Unknown });
+        if !ours && search.matches(body) != Verdict::NoMatch {
+            with_codes(body, |codes| {
+                Regex::with(pattern, options, call.collation(), |regex| {
+                    stock_matches(regex, codes, rows)
+                });
+            });
+        }
+    })
 }
 
-sql_function!(
-    fn regram_grep(call: Call) -> Datum {
-        with_search(&call, |body, search, options, rows| {
-            let stock = |line| {
-                with_codes(line, |codes| {
-                    Regex::with(call.text(1), options, call.collation(), |regex| {
-                        regex.find(codes, 0, &mut [])
-                    })
-                })
-            };
-            grep::lines(search.matcher().as_deref_mut(), body, |line| {
-                if counted(line.verdict).unwrap_or_else(|| stock(line.text)) {
-                    rows.push(|| [Datum::from(line.number as i32), datum::varlena(line.text)]);
-                }
-            });
-        })
-    }
-);
-
-sql_function!(
-    fn regram_matches(call: Call) -> Datum {
-        with_search(&call, |body, search, options, rows| {
-            let mut cursor = Cursor::new(body);
-            let ours = search.submatcher().is_some_and(|mut submatcher| {
-                submatcher.for_each(body, |spans| {
-                    cursor.advance_to(spans[0].as_ref().map_or(0, |found| found.start));
-                    rows.push(|| match_row(spans, |span| cursor.slice(span)));
-                })
-            });
-            counted(if ours { Verdict::Match } else { Verdict::Unknown });
-            if !ours && search.matches(body) != Verdict::NoMatch {
-                with_codes(body, |codes| {
-                    Regex::with(call.text(1), options, call.collation(), |regex| {
-                        stock_matches(regex, codes, rows)
-                    });
-                });
-            }
-        })
-    }
-);
-
 fn stock_matches(regex: &Regex, codes: &[Code], rows: &mut Rows) {
-    let text = |span: Range<usize>| {
-        let mut bytes = vec![0u8; 4 * span.len() + 1];
-        // SAFETY: there is room for four bytes a character and a terminator.
-        let len = unsafe {
-            pg_sys::pg_wchar2mb_with_len(
-                codes[span.clone()].as_ptr(),
-                bytes.as_mut_ptr().cast(),
-                span.len() as i32,
-            )
-        };
-        bytes.truncate(len as usize);
-        bytes
-    };
+    let text = |span: Range<usize>| encode(&codes[span]);
     let mut spans = vec![None; regex.groups() + 1];
     let mut from = 0;
     while from <= codes.len() && regex.find(codes, from, &mut spans) {

@@ -1,173 +1,139 @@
 //! Bitmap scans of our GIN indexes.
 //!
-//! An operator class is not told its index, and cannot stop GIN from reading every list to its
-//! end. So when a plan starts, this backend's description of the index gets our `amgetbitmap`.
-//! That chooses the keys by their frequencies and runs the sieve. Whatever the sieve is not sure
-//! to do as GIN would, GIN does, with the chosen keys.
+//! For patterns, the keys are chosen by their frequencies and the sieve reads their lists. Whatever
+//! the sieve is not sure to do as GIN would, GIN does, with the chosen keys. For similarity, the
+//! shared trigrams are counted.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::OnceLock;
 
-use pgrx::PgRelation;
-use pgrx::pg_sys::{self, Datum, IndexScanDesc, Oid, ScanKeyData, TIDBitmap};
-use pgrx::prelude::*;
+use pgrx::pg_sys;
 
-use super::Column;
-use super::pages::OFFSET_BITS;
-use crate::graph::{Choice, Lists, Packed, Postings, Reader, Row, Term};
-use crate::pg::catalog::Catalog;
+use super::{Column, choose, column};
+use crate::graph::{Choice, Lists, Lookup, Packed, Postings, Reader, Row, Term};
+use crate::pg::condition::Condition;
+use crate::pg::server::{self, Argument, Bitmap, Index, Scan};
 use crate::pg::settings::{ACCELERATE, Accelerate};
-use crate::pg::{datum, searches, stock};
+use crate::search::Lease;
+use crate::similarity::{Bound, Extent};
 use crate::trigram::Key;
 
-static GIN_GET_BITMAP: OnceLock<pg_sys::amgetbitmap_function> = OnceLock::new();
-
-/// A pattern as `extractQuery` gets it: the argument, the strategy and the collation.
-pub type Query = (Datum, u16, Oid);
+/// The server scans once for each pattern of a list, into one bitmap. Past this many, a table of up to so many
+/// pages is passed whole, for that is quicker than compiling a pattern.
+const LONG_LIST: u32 = 256;
+const FEW_PAGES: u32 = 32;
 
 thread_local! {
     /// The graphs for the scan that GIN is starting. A pattern without one is only rechecked.
-    static CHOSEN: RefCell<Vec<(Query, Option<Rc<Packed>>)>> = const { RefCell::new(Vec::new()) };
+    static CHOSEN: RefCell<Vec<(Argument, Option<Rc<Packed>>)>> = const { RefCell::new(Vec::new()) };
+    /// The latest scan, and how many times in a row it has run.
+    static REPEATS: Cell<(usize, u32)> = const { Cell::new((0, 0)) };
 }
 
-/// The graph that was chosen for a pattern, if the scan came through us.
-pub fn chosen(query: Query) -> Option<Option<Rc<Packed>>> {
-    CHOSEN.with_borrow(|chosen| Some(chosen.iter().find(|chosen| chosen.0 == query)?.1.clone()))
+/// What GIN's own scan should look up for a condition. `None` is all rows, and no key.
+pub fn graph(argument: Argument) -> Option<Rc<Packed>> {
+    let chosen =
+        CHOSEN.with_borrow(|chosen| Some(chosen.iter().find(|own| own.0 == argument)?.1.clone()));
+    chosen.unwrap_or_else(|| match Condition::of_scan(argument) {
+        Condition::Patterns(searches) => Some(searches[0].packed(Lookup::Ranges)),
+        _ => Some(Rc::new(Packed::everything())),
+    })
+}
+
+/// Whether we may read the lists ourselves, at the price of a lock on the whole index in a
+/// serializable transaction.
+pub fn can_count() -> bool {
+    ACCELERATE.get() != Accelerate::Off && !server::checks_old_snapshots()
 }
 
 /// Who reads the lists for a scan, given whether all its conditions are patterns.
 pub fn reader(has_only_patterns: bool) -> Reader {
-    // Serializable transactions need GIN's predicate locks, and old snapshots its checks.
-    // SAFETY: plain reads of settings.
-    let needs_gin = unsafe {
-        #[cfg(any(feature = "pg15", feature = "pg16"))]
-        if pg_sys::old_snapshot_threshold >= 0 {
-            return Reader::Gin;
-        }
-        pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32
+    // GIN's predicate locks are finer than ours.
+    let is_ours = has_only_patterns && can_count() && !server::settings().is_serializable;
+    if is_ours { Reader::Sieve } else { Reader::Gin }
+}
+
+/// The size of an index's table, unless it is of a kind whose rows we cannot number.
+pub fn extent(index: &Index) -> Option<Extent> {
+    /// Above `MaxHeapTuplesPerPage`: a row takes a line pointer and a header.
+    const OFFSETS: usize = pg_sys::BLCKSZ as usize / 28 + 1;
+
+    let table = index.table();
+    table.is_heap().then(|| Extent { blocks: table.blocks(), offsets: OFFSETS })
+}
+
+pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
+    let (latest, repeats) = REPEATS.get();
+    let repeats =
+        if latest == scan.number() && !bitmap.is_empty() { repeats.saturating_add(1) } else { 0 };
+    REPEATS.set((scan.number(), repeats));
+    let pass_all = |bitmap: &mut Bitmap| {
+        scan.note();
+        bitmap.add_table(&scan.index.table());
     };
-    if has_only_patterns && !needs_gin && ACCELERATE.get() != Accelerate::Off {
-        Reader::Sieve
-    } else {
-        Reader::Gin
+    if repeats > LONG_LIST && scan.index.table().blocks() <= FEW_PAGES {
+        return pass_all(bitmap);
     }
-}
 
-/// Does nothing for an index that is not ours.
-///
-/// # Safety
-/// `index` is null or open.
-pub unsafe fn take_over(index: pg_sys::Relation) {
-    // SAFETY: `rd_indam` is this relcache entry's own copy of the access method's routines.
-    unsafe {
-        if index.is_null() || (*(*index).rd_rel).relam != pg_sys::GIN_AM_OID {
-            return;
-        }
-        if (0..(*(*index).rd_index).indnkeyatts as usize).any(|column| is_ours(index, column)) {
-            GIN_GET_BITMAP.get_or_init(|| (*(*index).rd_indam).amgetbitmap);
-            (*(*index).rd_indam).amgetbitmap = Some(get_bitmap);
+    let (keys, mut patterns) = (scan.keys(), Vec::new());
+    for key in &keys {
+        let Some(argument) = key.argument else { continue };
+        match Condition::of_scan(argument) {
+            Condition::Patterns(searches) => {
+                patterns.extend(searches.into_iter().map(|search| (argument, key.column, search)));
+            }
+            Condition::Similar(bound, needed) => {
+                return match count(&column(&scan.index, key.column), &bound, needed, bitmap) {
+                    Some(()) => scan.note(),
+                    None => pass_all(bitmap),
+                };
+            }
+            Condition::Anything => return pass_all(bitmap),
+            Condition::Nothing => return,
         }
     }
-}
 
-/// # Safety
-/// `index` is open and has this key column.
-unsafe fn is_ours(index: pg_sys::Relation, column: usize) -> bool {
-    // SAFETY: by the caller's promise.
-    Catalog::get()
-        .is_some_and(|catalog| catalog.is_our_family(unsafe { *(*index).rd_opfamily.add(column) }))
+    if reader(keys.iter().all(|key| key.argument.is_some())) == Reader::Sieve
+        && let Some(rows) = sift(&lookups(&scan.index, &patterns, Reader::Sieve))
+    {
+        scan.note();
+        return bitmap.add_rows(&rows);
+    }
+    leave_to_gin(scan, &lookups(&scan.index, &patterns, Reader::Gin), bitmap);
 }
 
 /// One pattern of a scan.
-struct Condition<'a> {
-    query: Query,
+struct PatternLookup<'a> {
+    argument: Argument,
     column: Column<'a>,
     choice: Rc<Choice>,
 }
 
-/// The conditions for some keys of a scan, cheapest first.
-///
-/// # Safety
-/// The keys are on our columns of this index, and are not NULL.
-unsafe fn conditions<'a>(
-    index: &'a PgRelation,
-    keys: &[&ScanKeyData],
+/// The lookups for a scan's patterns, cheapest first.
+fn lookups<'a>(
+    index: &'a Index,
+    patterns: &[(Argument, usize, Lease)],
     reader: Reader,
-) -> Vec<Condition<'a>> {
-    let condition = |key: &&ScanKeyData| {
-        let column = Column::new(index, key.sk_attno as usize - 1);
-        // SAFETY: the argument is `text`, and each key column has a collation.
-        let (pattern, collation) =
-            unsafe { (datum::bytes(key.sk_argument), *index.rd_indcollation.add(column.number)) };
-        let search =
-            searches::for_operator(pattern, stock::by_strategy(key.sk_strategy.into()), collation);
-        Condition {
-            query: (key.sk_argument, key.sk_strategy, collation),
-            choice: column.choose(&search, reader),
-            column,
-        }
+) -> Vec<PatternLookup<'a>> {
+    let lookup = |(argument, number, search): &(Argument, usize, Lease)| {
+        let column = column(index, *number);
+        PatternLookup { argument: *argument, choice: choose(&column, search, reader), column }
     };
-    let mut conditions: Vec<_> = keys.iter().map(condition).collect();
-    conditions.sort_by(|a, b| a.choice.total_cost().total_cmp(&b.choice.total_cost()));
-    conditions
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn get_bitmap(scan: IndexScanDesc, bitmap: *mut TIDBitmap) -> i64 {
-    struct Forget;
-    impl Drop for Forget {
-        fn drop(&mut self) {
-            CHOSEN.take();
-        }
-    }
-
-    // SAFETY: the scan is running, so its index is open and its keys are set. GIN's function
-    // gets the arguments as they came.
-    unsafe {
-        let index = PgRelation::from_pg((*scan).indexRelation);
-        let keys = (0..(*scan).numberOfKeys as usize).map(|key| &*(*scan).keyData.add(key));
-        let (ours, others): (Vec<_>, Vec<_>) = keys.partition(|key| {
-            key.sk_flags & pg_sys::SK_ISNULL as i32 == 0
-                && is_ours(index.as_ptr(), key.sk_attno as usize - 1)
-        });
-        if reader(others.is_empty()) == Reader::Sieve
-            && let Some(rows) =
-                sift(&conditions(&index, &ours, Reader::Sieve), pg_sys::work_mem as usize * 1024)
-        {
-            count_scan(scan);
-            return add_rows(bitmap, &rows);
-        }
-
-        // A pattern is not looked up if rechecking the rows of a better one is cheaper.
-        let conditions = conditions(&index, &ours, Reader::Gin);
-        let is_outdone = |own: &Condition| {
-            conditions.iter().any(|other| {
-                other.column.number == own.column.number
-                    && other.choice.total_cost() < own.choice.cost
-            })
-        };
-        let _forget = Forget;
-        CHOSEN.set(
-            conditions
-                .iter()
-                .map(|own| (own.query, (!is_outdone(own)).then(|| Rc::clone(&own.choice.packed))))
-                .collect(),
-        );
-        let gin = GIN_GET_BITMAP.get().copied().flatten().expect("it was saved when ours was set");
-        pg_sys::ffi::pg_guard_ffi_boundary(|| gin(scan, bitmap))
-    }
+    let mut lookups: Vec<_> = patterns.iter().map(lookup).collect();
+    lookups.sort_by(|a, b| a.choice.total_cost().total_cmp(&b.choice.total_cost()));
+    lookups
 }
 
 /// The candidates of a scan. `None` leaves it to GIN.
-fn sift(conditions: &[Condition], memory: usize) -> Option<Vec<Row>> {
-    let first = conditions.first().filter(|first| !first.choice.packed.is_everything())?;
+fn sift(lookups: &[PatternLookup]) -> Option<Vec<Row>> {
+    let memory = server::settings().work_mem;
+    let first = lookups.first().filter(|first| !first.choice.packed.is_everything())?;
     let mut unsifted = Lists {
         rows: first.column.pending(&first.choice.packed)?,
         most: memory / size_of::<Row>(),
     };
     let mut rows = None;
-    for Condition { column, choice, .. } in conditions {
+    for PatternLookup { column, choice, .. } in lookups {
         column.read(&Term::Key(Key::OPAQUE), &mut unsifted)?;
         rows = Some(choice.sift(column, rows, memory)?);
     }
@@ -175,46 +141,40 @@ fn sift(conditions: &[Condition], memory: usize) -> Option<Vec<Row>> {
     rows
 }
 
-/// # Safety
-/// `bitmap` is live.
-unsafe fn add_rows(bitmap: *mut TIDBitmap, rows: &[Row]) -> i64 {
-    let pointer = |&row: &Row| {
-        let block = (row >> OFFSET_BITS) as u32;
-        let ip_blkid = pg_sys::BlockIdData { bi_hi: (block >> 16) as u16, bi_lo: block as u16 };
-        pg_sys::ItemPointerData { ip_blkid, ip_posid: (row % (1 << OFFSET_BITS)) as u16 }
-    };
-    for batch in rows.chunks(4096) {
-        let mut pointers: Vec<_> = batch.iter().map(pointer).collect();
-        // SAFETY: the bitmap copies that many pointers. All of them are to be rechecked.
-        unsafe {
-            pg_sys::tbm_add_tuples(bitmap, pointers.as_mut_ptr(), pointers.len() as i32, true)
-        };
-        crate::interrupt::check();
+fn leave_to_gin(scan: &Scan, lookups: &[PatternLookup], bitmap: &mut Bitmap) {
+    struct Forget;
+    impl Drop for Forget {
+        fn drop(&mut self) {
+            CHOSEN.take();
+        }
     }
-    rows.len() as i64
+
+    // A pattern is not looked up if rechecking the rows of a better one is cheaper.
+    let is_outdone = |own: &PatternLookup| {
+        let outdoes = |other: &PatternLookup| {
+            other.column.number == own.column.number && other.choice.total_cost() < own.choice.cost
+        };
+        lookups.iter().any(outdoes)
+    };
+    let graph = |own: &PatternLookup| {
+        (own.argument, (!is_outdone(own)).then(|| Rc::clone(&own.choice.packed)))
+    };
+    let _forget = Forget;
+    CHOSEN.set(lookups.iter().map(graph).collect());
+    scan.leave_to_stock(bitmap);
 }
 
-/// Counts a scan for `pg_stat_user_indexes` and `EXPLAIN`, as GIN does for its own.
-///
-/// # Safety
-/// `scan` is running.
-unsafe fn count_scan(scan: IndexScanDesc) {
-    // SAFETY: by the caller's promise; this is the server's `pgstat_count_index_scan`.
-    unsafe {
-        let index = (*scan).indexRelation;
-        if (*index).pgstat_info.is_null() && (*index).pgstat_enabled {
-            pg_sys::pgstat_assoc_relation(index);
+/// Adds the rows that may share `needed` trigrams with a query, and all that are pending.
+fn count(column: &Column, bound: &Bound, needed: usize, bitmap: &mut Bitmap) -> Option<()> {
+    let table = extent(column.pages).filter(|_| can_count())?;
+    let mut rows = column.all_pending()?;
+    bound.count(column, table, needed, |row, _| {
+        rows.push(row);
+        if rows.len() >= 4096 {
+            bitmap.add_rows(&std::mem::take(&mut rows));
         }
-        if let Some(statistics) = (*index).pgstat_info.as_mut() {
-            #[cfg(feature = "pg15")]
-            let scans = &mut statistics.t_counts.t_numscans;
-            #[cfg(not(feature = "pg15"))]
-            let scans = &mut statistics.counts.numscans;
-            *scans += 1;
-        }
-        #[cfg(feature = "pg18")]
-        if let Some(instrument) = (*scan).instrument.as_mut() {
-            instrument.nsearches += 1;
-        }
-    }
+        needed
+    })?;
+    bitmap.add_rows(&rows);
+    Some(())
 }

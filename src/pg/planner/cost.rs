@@ -1,31 +1,38 @@
-//! What scans with patterns cost, in the planner's units.
+//! What scans with searches cost, in the planner's units.
 
-use pgrx::PgRelation;
-use pgrx::pg_sys::{
-    self, Cost, IndexClause, IndexOptInfo, IndexPath, PlannerInfo, RelOptInfo, RestrictInfo,
-};
-use pgrx::prelude::*;
-
-use super::our_columns;
+use super::Searched;
+use super::harmless::is_harmless;
+use super::reach::Target;
 use crate::graph::{Lookup, Reader};
-
-use crate::pg::gin::{self, Column};
-use crate::pg::nodes::{Expr, PatternClause, items, list_of};
-use crate::pg::sys::CostEstimator;
-use crate::pg::{datum, searches, table};
-use crate::search::{Lease, Search};
+use crate::pg::condition::Condition;
+use crate::pg::executor::BATCH_BYTES;
+use crate::pg::searches::Syntax;
+use crate::pg::server::catalog::Catalog;
+use crate::pg::server::datum::Field;
+use crate::pg::server::{
+    self, Costs, Draft, Expr, IndexPath, Method, Quantifier, Restriction, Table,
+};
+use crate::pg::spellings::{Spelling, Test};
+use crate::pg::{gin, table};
+use crate::search::Search;
+use crate::similarity::Bound;
 
 /// Nanoseconds that `cpu_tuple_cost` stands for.
 const TUPLE: f64 = 20.0;
 
-/// The share of rows that a pattern is expected to pass when it is not known yet, and how many
+/// The share of rows that a search is expected to pass when it is not known yet, and how many
 /// patterns an unknown list is expected to have.
-const UNKNOWN_SHARE: f64 = 0.005;
+pub const UNKNOWN_SHARE: f64 = 0.005;
 const UNKNOWN_LIST: f64 = 10.0;
 
 /// Nanoseconds in GIN for such a pattern: to start, and for each row that it passes.
 const UNKNOWN_START: f64 = 10_000.0;
 const UNKNOWN_ROW: f64 = 100.0;
+
+/// Patterns of a list that are looked at. Each of the others has yet to be compiled, for so many
+/// nanoseconds.
+pub const SAMPLED_PATTERNS: usize = 64;
+const COMPILING: f64 = 40_000.0;
 
 /// Nanoseconds for GiST to test an entry, and for each term that it has to look for.
 const GIST_ENTRY: f64 = 20.0;
@@ -36,248 +43,276 @@ const GIST_ROW: f64 = 100.0;
 /// The share of GiST's leaves that one term leads to.
 const GIST_TERM_SHARE: f64 = 0.25;
 
-/// How many times slower the DFA reads than a prefilter skips. A list has no prefilter.
+/// How many times slower than a prefilter skips the DFA reads a list, and the scorer a value.
 const LIST_SLOWDOWN: f64 = 3.0;
+pub const SCORING_SLOWDOWN: f64 = 8.0;
 
-fn units(nanoseconds: f64) -> Cost {
-    // SAFETY: a plain read of a setting.
-    nanoseconds / TUPLE * unsafe { pg_sys::cpu_tuple_cost }
+/// Nanoseconds to count one of a query's trigrams: for each term, and for each row of the table.
+const COUNTED_TERM: f64 = 500.0;
+const COUNTED_ROW: f64 = 0.3;
+
+/// The trigrams and the terms of a query that is not known yet.
+const UNKNOWN_QUERY: (usize, usize) = (12, 200);
+
+pub fn units(nanoseconds: f64) -> f64 {
+    nanoseconds / TUPLE * server::settings().cpu_tuple_cost
 }
 
-/// Runs `plan` while the table's pattern tests have their real price.
-///
-/// The prices are put back afterwards, because they also decide the order of a node's filters.
-/// `col ~ '^\d+$' AND col::int > 5` must go on testing the pattern first.
-///
-/// # Safety
-/// `rel` is being planned, and `columns` are our columns of its indexes.
-pub unsafe fn with_matching_priced(
-    root: *mut PlannerInfo,
-    rel: *mut RelOptInfo,
-    columns: &[(*mut IndexOptInfo, usize)],
-    plan: impl FnOnce(),
-) {
-    // SAFETY: the planner's structures are live. It has costed these restrictions already.
-    unsafe {
-        let restrictions = items::<RestrictInfo>((*rel).baserestrictinfo);
-        let stock: Vec<_> =
-            restrictions.clone().map(|restriction| (*restriction).eval_cost).collect();
-        let price = |clause: &PatternClause| {
-            let reads = |&&(index, column): &&(*mut IndexOptInfo, usize)| {
-                clause.value.any(&mut |node| {
-                    pg_sys::match_index_to_operand(node.raw(), column as i32, index)
-                })
-            };
-            let Some(&(index, column)) = columns.iter().find(reads) else { return 0.0 };
-            let cost = table::match_cost(&table::open((*index).indexoid), column, (*rel).tuples);
-            units(if clause.is_list { cost * LIST_SLOWDOWN } else { cost })
+/// Gives a restriction's searches their real price in a draft.
+pub(super) fn price(searched: &Searched, restriction: Restriction, draft: &mut Draft) {
+    let price = |&(call, target): &(Spelling, Target)| {
+        let slowdown = match (call.test, call.quantifier, call.operand.constant()) {
+            (Test::Similar(_), ..) => SCORING_SLOWDOWN,
+            (_, Some(_), Some(Field::Texts(patterns))) => {
+                let bytes: usize = patterns.iter().flatten().map(|pattern| pattern.len() + 1).sum();
+                LIST_SLOWDOWN * bytes.div_ceil(BATCH_BYTES).max(1) as f64
+            }
+            (_, Some(_), _) => LIST_SLOWDOWN,
+            _ => 1.0,
         };
-        for restriction in restrictions.clone() {
-            let clause = Expr::new((*restriction).clause);
-            let ours: Cost = clause.pattern_clauses().iter().map(price).sum();
-            // The stock price of a list grows with its length, and ours does not.
-            let is_list =
-                ours > 0.0 && clause.pattern_clause().is_some_and(|clause| clause.is_list);
-            (*restriction).eval_cost.per_tuple =
-                ours + if is_list { 0.0 } else { (*restriction).eval_cost.per_tuple };
-        }
-        pg_sys::cost_qual_eval(&raw mut (*rel).baserestrictcost, (*rel).baserestrictinfo, root);
-        plan();
-        restrictions.zip(stock).for_each(|(restriction, cost)| (*restriction).eval_cost = cost);
+        units(
+            slowdown
+                * table::match_cost(&target.index.open(), target.column, searched.table.tuples()),
+        )
+    };
+    let ours: f64 = searched.calls(restriction.clause()).iter().map(price).sum();
+    // The stock price of a list grows with its length, and ours does not.
+    let is_list =
+        Spelling::of_call(restriction.clause()).is_some_and(|call| call.quantifier.is_some());
+    if ours > 0.0 {
+        draft.price(restriction, |stock| if is_list { ours } else { ours + stock });
     }
-}
-
-/// Gives an index our estimator.
-///
-/// # Safety
-/// `index` is live and has one of our columns.
-pub unsafe fn adopt(index: *mut IndexOptInfo) {
-    // SAFETY: PostgreSQL 15 declares the field without its parameters; the call is the same.
-    unsafe { (&raw mut (*index).amcostestimate).cast::<CostEstimator>().write(estimate) };
 }
 
 /// The share of an index's rows that a condition passes, and the nanoseconds that finding them takes.
 #[derive(Clone, Copy)]
-struct Estimate {
-    share: f64,
-    time: f64,
+pub struct Estimate {
+    pub share: f64,
+    pub time: f64,
 }
 
-#[pg_guard]
-#[allow(clippy::too_many_arguments)]
-unsafe extern "C-unwind" fn estimate(
-    root: *mut PlannerInfo,
-    path: *mut IndexPath,
-    loops: f64,
-    startup: *mut Cost,
-    total: *mut Cost,
-    selectivity: *mut f64,
-    correlation: *mut f64,
-    pages: *mut f64,
-) {
-    // SAFETY: the planner's structures are live, the index is locked, and the rest are the
-    // places for the results. The access method's estimator gets what it always gets.
-    unsafe {
-        let info = (*path).indexinfo;
-        let index = table::open((*info).indexoid);
-        let columns = our_columns(info);
-        let is_ours = |&clause: &*mut IndexClause| columns.contains(&((*clause).indexcol as usize));
-        let (ours, others): (Vec<_>, Vec<_>) = items((*path).indexclauses).partition(is_ours);
-
-        (*startup, *total, *selectivity, *correlation, *pages) = (0.0, 0.0, 1.0, 0.0, 1.0);
-        if ours.is_empty() || !others.is_empty() {
-            let mut rest = IndexPath { indexclauses: list_of(others.iter().copied()), ..*path };
-            let stock =
-                (*index.rd_indam).amcostestimate.expect("every access method has an estimator");
-            pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                stock(root, &mut rest, loops, startup, total, selectivity, correlation, pages)
-            });
-        } else {
-            *selectivity = (*info).tuples.max(1.0) / (*(*info).rel).tuples.max(1.0);
-        }
-
-        let reader = gin::reader(others.is_empty());
-        let mut estimates: Vec<_> = ours
-            .into_iter()
-            .map(|clause| (estimate_clause(root, &*info, &index, clause, reader), clause))
-            .collect();
-        estimates.sort_by(|a, b| a.0.time.total_cmp(&b.0.time));
-        let mut kept = others;
-        for (Estimate { share, time }, clause) in estimates {
-            // A pattern that is dearer to look up than to test on the rows left becomes a filter.
-            let rows = *selectivity * (*(*info).rel).tuples;
-            let recheck = || {
-                table::describe(&index, (*clause).indexcol as usize, (*info).tuples)
-                    .recheck_cost(rows)
-            };
-            if kept.is_empty() || time < recheck() {
-                *total += units(time);
-                *selectivity = (*selectivity * share).clamp(0.0, 1.0);
-                kept.push(clause);
-            }
-        }
-        (*path).indexclauses =
-            list_of(items((*path).indexclauses).filter(|clause| kept.contains(clause)));
-    }
+/// A condition on one of our columns, as far as the planner knows it.
+pub enum Asked {
+    /// Any of some conditions, each of which stands for so many.
+    Known(Vec<Condition>, f64),
+    /// So many patterns.
+    Patterns(f64),
+    Similar,
 }
 
-/// # Safety
-/// `clause` is a live condition on one of our columns of this index.
-unsafe fn estimate_clause(
-    root: *mut PlannerInfo,
-    info: &IndexOptInfo,
-    index: &PgRelation,
-    clause: *mut IndexClause,
-    reader: Reader,
-) -> Estimate {
-    let rows = info.tuples.max(1.0);
-    let unknown = match info.relam {
-        pg_sys::GIN_AM_OID => Estimate {
-            share: UNKNOWN_SHARE,
-            time: UNKNOWN_START + rows * UNKNOWN_SHARE * UNKNOWN_ROW,
-        },
-        _ => Estimate { share: UNKNOWN_SHARE, time: gist_time(rows, 1) },
-    };
-    // SAFETY: the planner's structures are live, and a constant pattern is `text` or an array of it.
-    unsafe {
-        let condition = items::<RestrictInfo>((*clause).indexquals).next();
-        let Some(call) =
-            condition.and_then(|condition| Expr::new((*condition).clause).pattern_clause())
-        else {
-            return unknown;
-        };
-        let pattern = Expr::new(pg_sys::estimate_expression_value(root, call.pattern.raw()));
-        let Some(searches) = searches(PatternClause { pattern, ..call }) else {
-            let count = if call.is_list { UNKNOWN_LIST } else { 1.0 };
-            return Estimate { share: unknown.share * count, time: unknown.time * count };
-        };
-        if info.relam == pg_sys::GIN_AM_OID {
-            return gin_estimate(
-                &Column::new(index, (*clause).indexcol as usize),
-                &searches,
-                reader,
+impl Asked {
+    /// `None` for a condition that is not one of our operators'. With `may_fail`, the operand's
+    /// stable functions are run even if they can raise an error.
+    pub fn new(table: Table, condition: Expr, may_fail: bool) -> Option<Self> {
+        let call = condition.call()?;
+        let &[_, operand] = &call.arguments[..] else { return None };
+        let known =
+            |own| if may_fail || is_harmless(table, own) { table.estimate_value(own) } else { own };
+        if call.operator.is_some() && call.operator == Catalog::get()?.implied {
+            let fields: Vec<_> =
+                operand.fields().unwrap_or_default().into_iter().map(known).collect();
+            let constants: Option<Vec<_>> = fields.iter().map(Expr::constant).collect();
+            let is_similar = matches!(fields.first().and_then(Expr::constant), Some(Field::Text(name)) if name.ends_with(b"similarity"));
+            return Some(
+                match constants.and_then(|fields| Condition::of_row(&fields, call.collation)) {
+                    Some(condition) => Self::Known(vec![condition], 1.0),
+                    None if is_similar => Self::Similar,
+                    None => Self::Patterns(1.0),
+                },
             );
         }
-
-        let (table, join) = ((*info.rel).relid as i32, pg_sys::JoinType::JOIN_INNER);
-        let matching = pg_sys::clause_selectivity(
-            root,
-            (*clause).rinfo.cast(),
-            table,
-            join,
-            std::ptr::null_mut(),
-        );
-        sum(&searches, |search| match search.packed(Lookup::Keys) {
-            packed if packed.is_everything() => {
-                Estimate { share: 1.0, time: rows * (GIST_ENTRY + GIST_ROW) }
+        let syntax = Syntax::Operator(Spelling::of_call(condition)?.native_operator()?);
+        let compile = |pattern: &[u8]| Condition::of_pattern(pattern, syntax, call.collation);
+        Some(match known(operand).constant() {
+            Some(Field::Text(pattern)) => Self::Known(vec![compile(pattern)], 1.0),
+            Some(Field::Texts(patterns)) => {
+                let step = patterns.len().div_ceil(SAMPLED_PATTERNS).max(1);
+                Self::Known(
+                    patterns.into_iter().flatten().step_by(step).map(compile).collect(),
+                    step as f64,
+                )
             }
-            packed => Estimate {
-                share: matching / searches.len() as f64,
-                time: gist_time(rows, packed.first_terms())
-                    + rows * matching / searches.len() as f64 * GIST_ROW,
-            },
+            _ if call.quantifier == Some(Quantifier::Any) => Self::Patterns(UNKNOWN_LIST),
+            _ => Self::Patterns(1.0),
         })
+    }
+
+    /// Whether a scan for it leaves all other conditions to the recheck.
+    fn scans_alone(&self) -> bool {
+        match self {
+            Self::Known(conditions, _) => {
+                conditions.iter().any(|own| !matches!(own, Condition::Patterns(_)))
+            }
+            Self::Patterns(_) => false,
+            Self::Similar => true,
+        }
+    }
+
+    /// `of_search` estimates one pattern.
+    pub fn estimate(&self, target: Target, of_search: &dyn Fn(&Search) -> Estimate) -> Estimate {
+        let (rows, is_gin) = (target.index.tuples(), target.index.method() == Method::Gin);
+        let anything = Estimate { share: 1.0, time: rows * TUPLE };
+        let similar = |bound: Option<&Bound>| {
+            if is_gin {
+                Estimate { share: UNKNOWN_SHARE, time: counting_time(bound, rows) }
+            } else {
+                anything
+            }
+        };
+        let one = |condition: &Condition| match condition {
+            Condition::Patterns(searches) => {
+                let all = searches.iter().map(|search| of_search(search));
+                all.min_by(|a, b| a.share.total_cmp(&b.share)).unwrap_or(anything)
+            }
+            Condition::Similar(bound, _) => similar(Some(bound)),
+            Condition::Anything => anything,
+            Condition::Nothing => Estimate { share: 0.0, time: 0.0 },
+        };
+        let (each, count, compiling) = match self {
+            Self::Known(conditions, count) => {
+                let add = |a: Estimate, b: Estimate| Estimate {
+                    share: a.share + b.share,
+                    time: a.time + b.time,
+                };
+                let sum = conditions.iter().map(one).fold(Estimate { share: 0.0, time: 0.0 }, add);
+                (sum, *count, (count - 1.0) * conditions.len() as f64 * COMPILING)
+            }
+            Self::Patterns(count) => (unknown(target), *count, 0.0),
+            Self::Similar => (similar(None), 1.0, 0.0),
+        };
+        Estimate { share: (each.share * count).min(1.0), time: each.time * count + compiling }
     }
 }
 
-/// The share of rows that a GIN index expects for a clause, if its patterns are constants. A
-/// pattern that is anchored at both ends has none: the stock estimator may know it as an equality.
-pub fn share_of_inexact(info: &IndexOptInfo, column: usize, call: PatternClause) -> Option<f64> {
-    let searches = searches(call)?;
-    let is_inexact =
-        |search: &Lease| search.pattern().is_some_and(|pattern| !pattern.spans_the_value());
-    let index = table::open(info.indexoid);
-    searches
-        .iter()
-        .all(is_inexact)
-        .then(|| gin_estimate(&Column::new(&index, column), &searches, gin::reader(true)).share)
-}
-
-/// Whether a clause's patterns are constants that the stock engine will not reject.
-pub fn is_known_valid(call: PatternClause) -> bool {
-    searches(call).is_some_and(|all| all.iter().all(|search| search.pattern().is_some()))
-}
-
-/// The searches of a clause whose pattern, or list, is a constant.
-fn searches(call: PatternClause) -> Option<Vec<Lease>> {
-    let constant = call.pattern.constant()?;
-    // SAFETY: the operators take `text`, or with ANY an array of it.
-    let patterns = unsafe {
-        if call.is_list {
-            datum::text_elements(constant)
-        } else {
-            vec![Some(datum::bytes(constant))]
-        }
+fn unknown(target: Target) -> Estimate {
+    let rows = target.index.tuples();
+    let time = match target.index.method() {
+        Method::Gin => UNKNOWN_START + rows * UNKNOWN_SHARE * UNKNOWN_ROW,
+        _ => gist_time(rows, 1),
     };
-    Some(
-        patterns
-            .iter()
-            .flatten()
-            .map(|pattern| searches::for_operator(pattern, call.builtin.operator, call.collation))
-            .collect(),
-    )
+    Estimate { share: UNKNOWN_SHARE, time }
 }
 
-fn sum(searches: &[Lease], estimate: impl Fn(&Search) -> Estimate) -> Estimate {
-    searches.iter().map(|search| estimate(search)).fold(
-        Estimate { share: 0.0, time: 0.0 },
-        |sum, one| Estimate { share: (sum.share + one.share).min(1.0), time: sum.time + one.time },
-    )
-}
-
-fn gin_estimate(column: &Column, searches: &[Lease], reader: Reader) -> Estimate {
-    sum(searches, |search| {
-        let choice = column.choose(search, reader);
-        let share = if choice.packed.is_everything() {
-            1.0
-        } else {
-            choice.candidates.max(1.0) / choice.table.rows.max(1.0)
-        };
-        Estimate { share, time: choice.cost }
-    })
+pub fn counting_time(bound: Option<&Bound>, rows: f64) -> f64 {
+    let (trigrams, terms) = bound.map_or(UNKNOWN_QUERY, Bound::lookups);
+    terms as f64 * COUNTED_TERM + (trigrams + 2) as f64 * rows * COUNTED_ROW
 }
 
 fn gist_time(rows: f64, terms: usize) -> f64 {
     let terms = terms.max(1) as f64;
     rows * (terms * GIST_TERM_SHARE).min(1.0) * (GIST_ENTRY + terms * GIST_TERM)
+}
+
+/// A pattern by the frequencies in a GIN index. With `sifts`, its candidates are counted.
+pub fn by_frequencies(
+    column: &gin::Column,
+    search: &Search,
+    reader: Reader,
+    sifts: bool,
+) -> Estimate {
+    /// Candidates below which no plan is worth a closer look.
+    const FEW: f64 = 20.0;
+
+    let choice = gin::choose(column, search, reader);
+    if choice.packed.is_everything() {
+        return Estimate { share: 1.0, time: choice.cost };
+    }
+    let counted = (sifts && reader == Reader::Sieve && choice.candidates > FEW)
+        .then(|| choice.sample(column));
+    let candidates = counted.flatten().unwrap_or(choice.candidates);
+    Estimate {
+        share: (candidates.max(1.0) / choice.table.rows.max(1.0)).min(1.0),
+        time: choice.cost,
+    }
+}
+
+fn of_condition(
+    path: &IndexPath,
+    target: Target,
+    asked: &Asked,
+    clause: Restriction,
+    reader: Reader,
+) -> Estimate {
+    let (table, rows) = (path.table, target.index.tuples());
+    let is_gin = target.index.method() == Method::Gin;
+    if is_gin && !table.has_hidden_rows() {
+        let index = target.index.open();
+        let (column, sifts) = (gin::column(&index, target.column), super::rows::sifts(table));
+        return asked.estimate(target, &|search| by_frequencies(&column, search, reader, sifts));
+    }
+    // The stock estimate of another spelling is a blind guess.
+    let is_estimated =
+        Spelling::of_call(clause.clause()).is_some_and(|own| own.native_operator().is_some());
+    let patterns = match asked {
+        Asked::Known(conditions, count) => conditions.len().max(1) as f64 * count,
+        _ => 1.0,
+    };
+    let share = if is_estimated { table.share(clause) / patterns } else { UNKNOWN_SHARE };
+    asked.estimate(target, &|search| match search.packed(if is_gin {
+        Lookup::Ranges
+    } else {
+        Lookup::Keys
+    }) {
+        packed if packed.is_everything() => {
+            Estimate { share: 1.0, time: rows * (GIST_ENTRY + GIST_ROW) }
+        }
+        _ if is_gin => Estimate { share, ..unknown(target) },
+        packed => Estimate {
+            share,
+            time: gist_time(rows, packed.first_terms()) + rows * share * GIST_ROW,
+        },
+    })
+}
+
+/// The estimator of our indexes. It also drops the conditions that are better left as filters.
+pub fn of_path(path: &IndexPath) -> Costs {
+    let (our_columns, mut ours, mut others) = (path.index.our_columns(), Vec::new(), Vec::new());
+    for (number, (column, condition, clause)) in path.conditions().into_iter().enumerate() {
+        let asked = our_columns
+            .contains(&column)
+            .then(|| Asked::new(path.table, condition, !path.is_implied));
+        match asked.flatten() {
+            Some(asked) => ours.push((number, Target { index: path.index, column }, asked, clause)),
+            None => others.push(number),
+        }
+    }
+    let reader = gin::reader(others.is_empty());
+    let estimate = |(number, target, asked, clause): (usize, Target, Asked, Restriction)| {
+        (number, target, asked.scans_alone(), of_condition(path, target, &asked, clause, reader))
+    };
+    let mut ours: Vec<_> = ours.into_iter().map(estimate).collect();
+    ours.sort_by(|a, b| {
+        (a.3.share >= 1.0, a.3.time)
+            .partial_cmp(&(b.3.share >= 1.0, b.3.time))
+            .unwrap_or(std::cmp::Ordering::Equal)
+    });
+    if ours.first().is_some_and(|first| first.2 && (others.is_empty() || first.3.share < 1.0)) {
+        ours.truncate(1);
+        others.clear();
+    } else {
+        ours.retain(|own| !own.2);
+    }
+
+    let mut costs = if ours.is_empty() || !others.is_empty() {
+        path.stock_costs(&others)
+    } else {
+        let share = (path.index.tuples() / path.table.tuples()).min(1.0);
+        Costs { startup: 0.0, total: 0.0, share, correlation: 0.0, pages: 1.0 }
+    };
+    let mut kept = others;
+    for (number, target, _, Estimate { share, time }) in ours {
+        // A pattern that is dearer to look up than to test on the rows left becomes a filter.
+        let rows = costs.share * path.table.tuples();
+        let recheck = || {
+            table::describe(&target.index.open(), target.column, target.index.tuples())
+                .recheck_cost(rows)
+        };
+        if kept.is_empty() || time < recheck() {
+            costs.total += units(time);
+            costs.share *= share;
+            kept.push(number);
+        }
+    }
+    path.keep(&kept);
+    costs
 }

@@ -16,6 +16,11 @@ pub static SERVER: LazyLock<Server> =
 
 pub const METHODS: [&str; 2] = ["gin", "gist"];
 
+/// A number from the environment, with which a longer or another run is chosen.
+pub fn setting(name: &str, default: usize) -> usize {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
 /// Rows `first..=last` of generated log lines, as `(id, body)`.
 pub fn log_lines(first: i64, last: i64) -> String {
     format!(

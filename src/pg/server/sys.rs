@@ -1,8 +1,8 @@
 //! What the server exports and pgrx does not bind, guarded as pgrx guards its own.
 
-use std::ffi::{c_char, c_int, c_long, c_void};
+use std::ffi::{CStr, c_char, c_int, c_long, c_void};
 
-use pgrx::pg_sys::{self, Cost, IndexPath, Oid, PlannerInfo, pg_wchar};
+use pgrx::pg_sys::{self, Cost, Datum, IndexPath, Oid, PlannerInfo, pg_wchar};
 
 /// `regmatch_t`: character offsets, or -1 for a group that took no part.
 #[repr(C)]
@@ -29,6 +29,13 @@ pub type CostEstimator = unsafe extern "C-unwind" fn(
     *mut f64,
     *mut f64,
 );
+
+/// An access method's `amgettuple`.
+pub type NextRow =
+    unsafe extern "C-unwind" fn(pg_sys::IndexScanDesc, pg_sys::ScanDirection::Type) -> bool;
+
+/// A function that SQL can call.
+pub type Function = unsafe extern "C-unwind" fn(pg_sys::FunctionCallInfo) -> Datum;
 
 macro_rules! guarded {
     ($(fn $name:ident($($argument:ident: $kind:ty),*) $(-> $result:ty)?;)*) => {$(
@@ -57,23 +64,15 @@ guarded! {
     fn str_tolower(text: *const c_char, len: usize, collation: Oid) -> *mut c_char;
     fn str_toupper(text: *const c_char, len: usize, collation: Oid) -> *mut c_char;
     fn FindDefaultConversion(namespace: Oid, from: c_int, to: c_int) -> Oid;
+    fn DirectFunctionCall1Coll(function: Function, collation: Oid, argument: Datum) -> Datum;
+    fn PredicateLockRelation(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot);
 }
 
-/// Whether the current role may run a function.
-pub fn may_execute(function: Oid) -> bool {
-    let execute = pg_sys::ACL_EXECUTE as pg_sys::AclMode;
-    // SAFETY: takes no pointers.
-    let result = unsafe {
-        #[cfg(feature = "pg15")]
-        let result = pg_sys::pg_proc_aclcheck(function, pg_sys::GetUserId(), execute);
-        #[cfg(not(feature = "pg15"))]
-        let result = pg_sys::object_aclcheck(
-            pg_sys::ProcedureRelationId,
-            function,
-            pg_sys::GetUserId(),
-            execute,
-        );
-        result
-    };
-    result == pg_sys::AclResult::ACLCHECK_OK
+/// A memory context under the current one, which frees it at the latest.
+pub fn new_context(name: &'static CStr) -> pg_sys::MemoryContext {
+    // SAFETY: the name lasts for ever.
+    unsafe {
+        let parent = pg_sys::CurrentMemoryContext;
+        pg_sys::AllocSetContextCreateInternal(parent, name.as_ptr(), 0, 8 << 10, 8 << 20)
+    }
 }

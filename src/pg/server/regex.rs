@@ -1,17 +1,17 @@
-//! The server's own matchers: the oracle for collations, and the fallback for all else.
+//! The server's own regex engine: the oracle for collations, and the fallback for all else.
 
 use std::ffi::{CStr, c_int};
 use std::ops::Range;
 use std::ptr::null_mut;
 
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 
 use super::sys::{self, RegMatch};
 use super::{datum, raise};
 use crate::interrupt;
 use crate::locale::Code;
-use crate::pattern::{Flags, Operator};
+use crate::pattern::Flags;
 
 const REG_EXTENDED: c_int = 0o1;
 const REG_ADVANCED: c_int = 0o3;
@@ -22,82 +22,19 @@ const REG_EXPANDED: c_int = 0o40;
 const REG_NLSTOP: c_int = 0o100;
 const REG_NLANCH: c_int = 0o200;
 
-/// A built-in operator on `text` with its function.
-#[derive(Clone, Copy)]
-pub struct Builtin {
-    pub operator: Operator,
-    pub negated: bool,
-    pub opno: Oid,
-    pub function: Oid,
-}
-
-impl Builtin {
-    pub fn all() -> impl Iterator<Item = Self> {
-        [
-            (Operator::Like, false, 1209, pg_sys::F_TEXTLIKE),
-            (Operator::ILike, false, 1627, pg_sys::F_TEXTICLIKE),
-            (Operator::Regex, false, 641, pg_sys::F_TEXTREGEXEQ),
-            (Operator::IRegex, false, 1228, pg_sys::F_TEXTICREGEXEQ),
-            (Operator::Like, true, 1210, pg_sys::F_TEXTNLIKE),
-            (Operator::ILike, true, 1628, pg_sys::F_TEXTICNLIKE),
-            (Operator::Regex, true, 642, pg_sys::F_TEXTREGEXNE),
-            (Operator::IRegex, true, 1229, pg_sys::F_TEXTICREGEXNE),
-        ]
-        .into_iter()
-        .map(|(operator, negated, opno, function)| Self {
-            operator,
-            negated,
-            opno: Oid::from(opno),
-            function: function.into(),
-        })
-    }
-
-    pub fn of(operator: Operator) -> Self {
-        Self::all().nth(operator as usize).expect("every operator is listed, in order")
-    }
-
-    pub fn by_opno(opno: Oid) -> Option<Self> {
-        Self::all().find(|builtin| builtin.opno == opno)
-    }
-}
-
-/// The operator with a strategy number of `sql/`.
-pub fn by_strategy(strategy: i32) -> Operator {
-    *Operator::ALL.get((strategy as usize).wrapping_sub(1)).unwrap_or_else(|| {
-        let message = format!("unknown pattern strategy {strategy}");
-        raise(
-            PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
-            &message,
-            "The strategies are 1 to 4.",
-        )
-    })
-}
-
-pub fn strategy(operator: Operator) -> i32 {
-    operator as i32 + 1
-}
-
-/// What the built-in operator answers, or raises.
-///
-/// # Safety
-/// `value` and `pattern` are `text`.
-pub unsafe fn matches(operator: Operator, value: Datum, pattern: Datum, collation: Oid) -> bool {
-    // SAFETY: the function takes two `text`s.
-    unsafe {
-        pg_sys::OidFunctionCall2Coll(Builtin::of(operator).function, collation, value, pattern)
-    }
-    .value()
-        != 0
-}
-
 /// The options of the server's regex compiler.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Options(c_int);
 
 impl Options {
-    /// As for a yes-or-no operator.
+    /// As for a yes-or-no test.
+    pub fn of_test(flags: Flags) -> Self {
+        Self(REG_ADVANCED | REG_NOSUB).with(flags)
+    }
+
+    /// As for `~` or `~*`.
     pub fn of_operator(ignore_case: bool) -> Self {
-        Self(REG_ADVANCED | REG_NOSUB | if ignore_case { REG_ICASE } else { 0 })
+        Self::of_test(Flags { ignore_case, ..Flags::default() })
     }
 
     /// As for the `flags` of `regexp_matches`, with its error for an unknown letter.
@@ -126,13 +63,17 @@ impl Options {
                 }
             }
         }
+        Self(dialect).with(flags)
+    }
+
+    fn with(self, flags: Flags) -> Self {
         let bits =
             [flags.ignore_case, flags.stop_at_newline, flags.anchor_at_newline, flags.expanded];
         let set = bits
             .into_iter()
             .zip([REG_ICASE, REG_NLSTOP, REG_NLANCH, REG_EXPANDED])
             .filter(|bit| bit.0);
-        Self(set.fold(dialect, |options, bit| options | bit.1))
+        Self(set.fold(self.0, |options, bit| options | bit.1))
     }
 
     /// These options for our parser, if they are for an advanced regex.
@@ -146,20 +87,23 @@ impl Options {
     }
 }
 
-/// Whether the server's compiler accepts a regex. Raises no error but a cancellation.
-pub fn compiles(pattern: &[Code], options: Options, collation: Oid) -> bool {
+/// Whether the server's compiler accepts a regex. `None` if it stopped for a reason that will
+/// pass. Raises no error but a cancellation.
+pub fn compiles(pattern: &[Code], options: Options, collation: Oid) -> Option<bool> {
+    const REG_ESPACE: c_int = 12;
+    const REG_CANCEL: c_int = 21;
+
     let mut regex = sys::Regex::default();
-    // SAFETY: `regex` has room for the result, and is freed only if it was filled in.
-    let compiled = unsafe {
-        let compiled =
-            sys::pg_regcomp(&mut regex, pattern.as_ptr(), pattern.len(), options.0, collation) == 0;
-        if compiled {
-            sys::pg_regfree(&mut regex);
-        }
-        compiled
+    // SAFETY: `regex` has room for the result.
+    let code = unsafe {
+        sys::pg_regcomp(&mut regex, pattern.as_ptr(), pattern.len(), options.0, collation)
     };
+    if code == 0 {
+        // SAFETY: it was filled in.
+        unsafe { sys::pg_regfree(&mut regex) };
+    }
     interrupt::check();
-    compiled
+    (code != REG_ESPACE && code != REG_CANCEL).then_some(code == 0)
 }
 
 /// A regex in the server's cache.

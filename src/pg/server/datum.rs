@@ -1,5 +1,6 @@
 //! Reading and making varlenas and arrays. What is made here lives in the current memory context.
 
+use std::ffi::CStr;
 use std::ptr::null_mut;
 use std::slice;
 
@@ -11,7 +12,7 @@ use pgrx::varlena;
 /// # Safety
 /// `datum` is a varlena that lasts for `'a`.
 #[inline]
-pub unsafe fn plain<'a>(datum: Datum) -> Option<&'a [u8]> {
+pub(super) unsafe fn plain<'a>(datum: Datum) -> Option<&'a [u8]> {
     let header = datum.cast_mut_ptr::<pg_sys::varlena>();
     // SAFETY: the header says how many bytes follow it.
     unsafe {
@@ -27,7 +28,7 @@ pub unsafe fn plain<'a>(datum: Datum) -> Option<&'a [u8]> {
 /// # Safety
 /// `datum` is a varlena; it and the current memory context last for `'a`.
 #[inline]
-pub unsafe fn bytes<'a>(datum: Datum) -> &'a [u8] {
+pub(super) unsafe fn bytes<'a>(datum: Datum) -> &'a [u8] {
     // SAFETY: by the caller's promise; detoasting gives a plain varlena.
     unsafe {
         plain(datum).unwrap_or_else(|| {
@@ -44,7 +45,7 @@ pub fn varlena(contents: &[u8]) -> Datum {
 }
 
 /// A copy of `items` that the server can keep.
-pub fn palloc_copy<T>(items: impl ExactSizeIterator<Item = T>) -> *mut T {
+pub(super) fn palloc_copy<T>(items: impl ExactSizeIterator<Item = T>) -> *mut T {
     let len = items.len();
     // SAFETY: the allocation has room for `len` items, at the greatest alignment.
     unsafe {
@@ -101,18 +102,19 @@ fn array(
     array.as_mut_ptr().into()
 }
 
-/// The elements of an array of `text`, or of a type stored like it, in all its dimensions.
+/// The elements of an array of varlenas, in all its dimensions.
 ///
 /// # Safety
-/// `datum` is such an array; it and the current memory context last for `'a`.
-pub unsafe fn text_elements<'a>(datum: Datum) -> Vec<Option<&'a [u8]>> {
+/// `datum` is such an array, aligned as `text[]` is.
+pub(super) unsafe fn elements(datum: Datum) -> Vec<Option<Datum>> {
     let (mut values, mut nulls, mut len) = (null_mut(), null_mut(), 0);
-    // SAFETY: the server fills in two arrays of `len` elements, which point into the array.
+    // SAFETY: the server fills in two arrays of `len` elements, which are ours to free.
     unsafe {
         let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+        let kind = (*array).elemtype;
         pg_sys::deconstruct_array(
             array,
-            (*array).elemtype,
+            kind,
             -1,
             false,
             b'i' as _,
@@ -120,10 +122,78 @@ pub unsafe fn text_elements<'a>(datum: Datum) -> Vec<Option<&'a [u8]>> {
             &mut nulls,
             &mut len,
         );
-        let (values, nulls) = (
-            slice::from_raw_parts(values, len as usize),
-            slice::from_raw_parts(nulls, len as usize),
-        );
-        values.iter().zip(nulls).map(|(&value, &null)| (!null).then(|| bytes(value))).collect()
+        let element = |at: usize| (!*nulls.add(at)).then(|| *values.add(at));
+        let elements = (0..len as usize).map(element).collect();
+        pg_sys::pfree(values.cast());
+        pg_sys::pfree(nulls.cast());
+        elements
+    }
+}
+
+/// A value of one of the few types that a condition on our indexes is made of.
+#[derive(Clone)]
+pub enum Field<'a> {
+    Null,
+    Text(&'a [u8]),
+    Texts(Vec<Option<&'a [u8]>>),
+    Number(f64),
+    Other,
+}
+
+impl Field<'_> {
+    /// # Safety
+    /// `datum` is of the type `kind`; it and the current memory context outlast the result.
+    pub(super) unsafe fn new(datum: Option<Datum>, kind: Oid) -> Self {
+        let Some(datum) = datum else { return Self::Null };
+        // SAFETY: by the caller's promise, and the type tells how the datum is stored.
+        unsafe {
+            match kind {
+                pg_sys::INT4OID => Self::Number((datum.value() as i32).into()),
+                pg_sys::FLOAT4OID => Self::Number(f32::from_bits(datum.value() as u32).into()),
+                pg_sys::FLOAT8OID => Self::Number(f64::from_bits(datum.value() as u64)),
+                _ if is_like_text(kind) => Self::Text(bytes(datum)),
+                _ if is_like_text(pg_sys::get_element_type(kind)) => Self::Texts(
+                    elements(datum).into_iter().map(|text| Some(bytes(text?))).collect(),
+                ),
+                _ => Self::Other,
+            }
+        }
+    }
+
+    /// The fields of a row.
+    ///
+    /// # Safety
+    /// `datum` is of a composite type; it and the current memory context outlast the result.
+    pub(super) unsafe fn of_row(datum: Datum) -> Vec<Self> {
+        // SAFETY: a row's header names its type, whose description is copied and lists its fields.
+        unsafe {
+            let row = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()) as pg_sys::HeapTupleHeader;
+            let header = (*row).t_choice.t_datum;
+            let layout =
+                pg_sys::lookup_rowtype_tupdesc_copy(header.datum_typeid, header.datum_typmod);
+            let field = |number: i32| {
+                let mut is_null = false;
+                let datum = pg_sys::GetAttributeByNum(row, number as i16, &mut is_null);
+                Self::new((!is_null).then_some(datum), pg_sys::SPI_gettypeid(layout, number))
+            };
+            let fields = (1..=(*layout).natts).map(field).collect();
+            pg_sys::FreeTupleDesc(layout);
+            fields
+        }
+    }
+}
+
+/// Whether a type is stored as `text` is, like `varchar` and `citext`.
+pub(super) fn is_like_text(kind: Oid) -> bool {
+    // SAFETY: takes no pointers.
+    kind == pg_sys::TEXTOID
+        || (kind != Oid::INVALID && unsafe { pg_sys::IsBinaryCoercible(kind, pg_sys::TEXTOID) })
+}
+
+/// A `jsonb` value.
+pub fn jsonb(json: &CStr) -> Datum {
+    // SAFETY: the function takes a terminated string.
+    unsafe {
+        pg_sys::OidFunctionCall1Coll(pg_sys::F_JSONB_IN.into(), Oid::INVALID, json.as_ptr().into())
     }
 }

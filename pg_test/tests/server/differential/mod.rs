@@ -2,20 +2,18 @@
 //!
 //! `PAIRS` and `SEED` in the environment choose a longer or another run.
 
+mod statements;
+
 use std::iter::repeat_with;
 
 use pg_test::generate::{Generator, Piece};
 use pg_test::literal;
 
-use crate::support::{Locale, Twins};
+use crate::support::{Locale, Twins, setting};
 
 const PATTERNS_A_ROUND: usize = 24;
 
 const SUBJECTS_A_ROUND: usize = 4 * PATTERNS_A_ROUND;
-
-fn setting(name: &str, default: usize) -> usize {
-    std::env::var(name).map_or(default, |value| value.parse().unwrap())
-}
 
 /// Spreads rounds of patterns over the locales until they make `pairs` with their subjects.
 /// `check` says whether a pattern found rows, or `None` if it raised an error.

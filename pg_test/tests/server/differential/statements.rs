@@ -1,0 +1,192 @@
+//! Random whole statements, on twin databases of which only one has our indexes.
+//!
+//! Which rows a statement tests depends on its plan. So whatever can fail stands either where
+//! every plan reaches it, or behind a guard that no row passes.
+
+use fastrand::Rng;
+use pg_test::Db;
+
+use crate::support::{METHODS, SERVER, log_lines, setting};
+
+/// Conditions on the text `#`, with the word `?`.
+const SEARCHES: &[&str] = &[
+    "# LIKE '%' || ? || '%'",
+    "# ~* ?",
+    "# !~ ?",
+    "upper(#) LIKE upper('%' || ? || '%')",
+    "lower(#) ~ lower(?)",
+    "regexp_like(#, ?)",
+    "regexp_like(#, ?, 'i')",
+    "regexp_like(lower(#), ?, 'n')",
+    "regexp_like(#, '7 u')",
+    "# ILIKE ANY (ARRAY['%' || ? || '%', '%/45 %'])",
+    "# ILIKE ALL (ARRAY['%' || ? || '%', '%t %'])",
+    "strpos(#, ?) > 0",
+    "position(? IN lower(#)) <> 0",
+    "strpos(#, ?) = 0",
+    "starts_with(#, ?)",
+    "upper(#) ^@ upper(?)",
+    "# = ?",
+    "upper(#) = upper(?)",
+    "# IN ('GET a', 'x', ?)",
+    "coalesce(#, '') ILIKE '%' || ? || '%'",
+    "coalesce(#, '/12 ') LIKE '%' || ? || '%'",
+    "coalesce(#, '') = ?",
+];
+
+const WORDS: &[&str] = &["/12 ", "/123 U", "7 user=a", "GET a", "put c", "東京", "x", "", "%_"];
+
+/// Clauses that raise an error on any row that they are shown.
+const FAILING: &[&str] = &[
+    "regexp_like(#, '(')",
+    "regexp_like(#, '***?', 'n')",
+    "regexp_like(#, '(?é)a', 'n')",
+    "regexp_like(#, current_setting('app.unset'))",
+    "strpos(#, current_setting('app.unset')) > 0",
+    "regexp_like(#, 'a', 'g')",
+];
+
+struct Statements {
+    rng: Rng,
+    has_parameter: bool,
+}
+
+impl Statements {
+    fn pick(&mut self, choices: &[&'static str]) -> &'static str {
+        choices[self.rng.usize(..choices.len())]
+    }
+
+    fn word(&mut self, joined: Option<&str>) -> String {
+        match (self.rng.u8(..4), joined) {
+            (0 | 1, Some(column)) => column.to_owned(),
+            (0 | 2, _) if self.has_parameter => "$1".to_owned(),
+            _ => format!("'{}'", self.pick(WORDS)),
+        }
+    }
+
+    fn condition(&mut self, table: &str, joined: Option<&str>, depth: u8) -> String {
+        match self.rng.u8(if depth == 0 { 4..12 } else { 0..12 }) {
+            kind @ 0..=3 => {
+                let [left, right] = [(); 2].map(|()| self.condition(table, joined, depth - 1));
+                format!("({left} {} {right})", if kind == 0 { "AND" } else { "OR" })
+            }
+            4 => self
+                .pick(&["#.id < 40", "#.id = 123", "#.body IS NULL", "#.body IS NOT NULL"])
+                .replace('#', table),
+            _ => {
+                let word = self.word(joined);
+                self.pick(SEARCHES).replace('?', &word).replace('#', &format!("{table}.body"))
+            }
+        }
+    }
+
+    fn statement(&mut self) -> String {
+        let table = self.pick(&["logs", "logs", "parts", "others", "shielded"]);
+        let (alone, joined) =
+            (self.condition("t", None, 2), self.condition("t", Some("w.word"), 1));
+        let join = self.pick(&["JOIN", "LEFT JOIN", "RIGHT JOIN"]);
+        let sides = self.pick(&["# t JOIN words w", "words w JOIN # t"]);
+        let sides = sides.replace("JOIN", join).replace('#', table);
+        let failing = self.pick(FAILING).replace('#', "t.body");
+        let select = "SELECT count(*), sum(t.id) FROM";
+        match self.rng.u8(..12) {
+            0 | 1 => format!("{select} {table} t WHERE {alone}"),
+            2 => format!("SELECT id FROM {table} t WHERE {alone} ORDER BY id DESC LIMIT 5"),
+            3 => format!("{select} {sides} ON {joined}"),
+            4 => format!("{select} {sides} ON {joined} WHERE {alone}"),
+            5 => format!(
+                "{select} words w, LATERAL
+                 (SELECT id FROM {table} t WHERE {joined} ORDER BY id LIMIT 3) t"
+            ),
+            6 => format!(
+                "SELECT id FROM words w WHERE {} (SELECT FROM {table} t WHERE {joined}) ORDER BY 1",
+                self.pick(&["EXISTS", "NOT EXISTS", "id = 1 OR EXISTS"])
+            ),
+            7 => format!(
+                "SELECT count(*) FILTER (WHERE {alone}), sum(CASE WHEN {} THEN id END)
+                 FROM {table} t WHERE id < 400",
+                self.condition("t", None, 0)
+            ),
+            // `others` has a B-tree on this very call.
+            8 => format!(
+                "{select} {} ON regexp_like(t.body, '7 u') {} (w.id % 2 = 1) AND t.id = w.id",
+                sides.replace(table, "others"),
+                self.pick(&["=", ">="])
+            ),
+            9 => format!("{select} logs t WHERE t.id + 0 < 0 AND ({failing} OR {failing} IS NULL)"),
+            10 => format!("{select} logs t WHERE {}{failing}", self.pick(&["", "t.id < 0 AND "])),
+            _ => format!(
+                "{select} logs t WHERE {} AND length(t.body::int::text) > 1",
+                self.pick(&[r"regexp_like(t.body, '^\d+$')", r"regexp_like(t.body, '^\d+$', 'n')"])
+            ),
+        }
+    }
+}
+
+fn create_tables(db: &mut Db) {
+    db.run(&format!(
+        "CREATE TABLE logs (id, body) AS {};
+         INSERT INTO logs VALUES (0, NULL), (-0, '42'), (3001, ''), (3002, 'x'), (3003, 'Get A');
+         CREATE TABLE parts (id int, body text) PARTITION BY HASH (id);
+         CREATE TABLE even PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         CREATE TABLE odd (body text, id int);
+         ALTER TABLE parts ATTACH PARTITION odd FOR VALUES WITH (MODULUS 2, REMAINDER 1);
+         INSERT INTO parts TABLE logs;
+         CREATE TABLE others AS TABLE logs;
+         CREATE INDEX ON others (regexp_like(body, '7 u'), id);
+         CREATE INDEX ON others (lower(body) text_pattern_ops);
+         CREATE INDEX ON others (id) WHERE regexp_like(body, '7 u');
+         CREATE INDEX ON parts (id);
+         CREATE INDEX ON parts (body text_pattern_ops);
+         CREATE VIEW shielded WITH (security_barrier) AS SELECT * FROM logs WHERE id % 3 > 0;
+         CREATE TABLE words (id, word) AS
+             VALUES (7, '/12 '), (8, 'GET a'), (9, 'x'), (17, NULL), (27, 'nowhere');
+         GRANT SELECT ON ALL TABLES IN SCHEMA public TO PUBLIC;
+         REVOKE EXECUTE ON FUNCTION regexp_like(text, text), starts_with FROM PUBLIC;
+         SET jit = off",
+        log_lines(1, 3000)
+    ));
+}
+
+#[test]
+fn statements_give_the_stock_rows_and_errors() {
+    let (count, seed) = (setting("PAIRS", 400_000) / 800, setting("SEED", 1));
+    let mut faults = Vec::new();
+    for method in METHODS {
+        let mut dbs = [SERVER.stock_database(""), SERVER.database("")];
+        dbs.iter_mut().for_each(create_tables);
+        for (table, column) in [("logs", "body"), ("parts", "body"), ("words", "word")] {
+            dbs[1].run(&format!(
+                "CREATE INDEX ON {table} USING {method} ({column} {method}_regram_ops)"
+            ));
+        }
+        dbs[1].run("REVOKE EXECUTE ON FUNCTION regram_embed_flags FROM PUBLIC");
+        dbs.iter_mut().for_each(|db| db.run("ANALYZE"));
+
+        let rng = Rng::with_seed((seed + method.len() * 1000) as u64);
+        let mut generator = Statements { rng, has_parameter: false };
+        for _ in 0..count {
+            generator.has_parameter = generator.rng.bool();
+            let (statement, word) = (generator.statement(), generator.pick(WORDS));
+            let mode = generator.pick(&["force_generic_plan", "force_custom_plan"]);
+            let planner = generator.pick(&["seqscan = on", "seqscan = off", "hashjoin = off"]);
+            let execute = format!("EXECUTE tested('{word}')");
+            // The second run is another role's, with the plan that the first has left.
+            let steps = [
+                format!(
+                    "DEALLOCATE ALL; RESET ALL; SET jit = off; SET plan_cache_mode = {mode};
+                     SET enable_{planner}; PREPARE tested(text) AS {statement}"
+                ),
+                execute.clone(),
+                format!("SET LOCAL ROLE pg_monitor; {execute}"),
+            ];
+            let [stock, ours] =
+                dbs.each_mut().map(|db| steps.each_ref().map(|sql| db.outcome(sql)));
+            assert_eq!(stock[0], Ok(Vec::new()), "{statement}");
+            if ours != stock {
+                faults.push(format!("{method}: {steps:?}\n stock: {stock:?}\n ours: {ours:?}"));
+            }
+        }
+    }
+    assert!(faults.is_empty(), "SEED={seed}, {} faults:\n{}", faults.len(), faults.join("\n"));
+}

@@ -1,0 +1,182 @@
+//! What one of our indexes is asked.
+//!
+//! The four pattern operators take a pattern. For any other search the planner adds a condition
+//! with the operator `~~>`, whose operand is a row that names the search and holds its arguments:
+//!
+//! | row | stands for |
+//! |---|---|
+//! | `('contains', t)`, `('starts with', t)`, `('equals', t)` | `strpos`, `^@`, `=` |
+//! | `('regexp_like', p, flags)` | that function |
+//! | `('all', patterns, '~~*')` | `ILIKE ALL`, and so for the other three |
+//! | `('similarity', q)`, `('word_similarity', q)`, ... | `%`, `<%`, ... at pg_trgm's threshold |
+//! | `('similarity', q, '>=', c)`, ... | a score that is compared with `c` |
+//! | `('reversed word_similarity', q)`, ... | the column is the text that is looked for in `q` |
+
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Oid;
+
+use super::searches::{self, Syntax};
+use super::server::datum::Field;
+use super::server::{Argument, Expr, raise, trgm};
+use super::spellings::{Output, Place, Similar};
+use super::words;
+use crate::pattern::{Flags, Operator};
+use crate::search::Lease;
+use crate::similarity::{Bound, Measure};
+
+/// Patterns of an `ALL` that are looked up.
+const MAX_PATTERNS: usize = 16;
+
+const PLACES: [(Place, &str); 3] =
+    [(Place::Anywhere, "contains"), (Place::Start, "starts with"), (Place::Whole, "equals")];
+
+const MEASURES: [(Measure, &str); 3] = [
+    (Measure::Whole, "similarity"),
+    (Measure::Word, "word_similarity"),
+    (Measure::StrictWord, "strict_word_similarity"),
+];
+
+const REVERSED: &str = "reversed ";
+
+pub enum Condition {
+    /// The value matches all of these, which are at least one.
+    Patterns(Vec<Lease>),
+    /// The value shares at least so many of a query's trigrams.
+    Similar(Bound, usize),
+    /// Any row may pass, even one whose value is NULL.
+    Anything,
+    Nothing,
+}
+
+/// The operator with a strategy number of `sql/`.
+pub fn operator(strategy: i32) -> Operator {
+    *Operator::ALL.get((strategy as usize).wrapping_sub(1)).unwrap_or_else(|| {
+        let message = format!("unknown pattern strategy {strategy}");
+        raise(
+            PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
+            &message,
+            "The strategies are 1 to 4.",
+        )
+    })
+}
+
+/// The pattern for `LIKE` that finds a text in this place.
+pub fn like_pattern(text: &[u8], place: Place) -> Vec<u8> {
+    let mut pattern = Vec::from_iter((place == Place::Anywhere).then_some(b'%'));
+    for &byte in text {
+        pattern.extend(matches!(byte, b'%' | b'_' | b'\\').then_some(b'\\'));
+        pattern.push(byte);
+    }
+    pattern.extend((place != Place::Whole).then_some(b'%'));
+    pattern
+}
+
+fn named(name: &str, rest: &[Expr]) -> Expr {
+    Expr::row(&[&[Expr::text(name.as_bytes())], rest].concat())
+}
+
+pub fn literal_row(place: Place, text: Expr) -> Expr {
+    named(PLACES[place as usize].1, &[text])
+}
+
+pub fn regex_row(pattern: Expr, letters: Expr) -> Expr {
+    named("regexp_like", &[pattern, letters])
+}
+
+pub fn all_row(operator: Operator, patterns: Expr) -> Expr {
+    named("all", &[patterns, Expr::text(["~~", "~~*", "~", "~*"][operator as usize].as_bytes())])
+}
+
+/// `None` for a number, which is no condition.
+pub fn similar_row(similar: Similar, query: Expr) -> Option<Expr> {
+    let prefix = if similar.is_reversed { REVERSED } else { "" };
+    let name = format!("{prefix}{}", MEASURES[similar.measure as usize].1);
+    match similar.output {
+        Output::AtThreshold => Some(named(&name, &[query])),
+        Output::Above(least, is_strict) => {
+            Some(named(&name, &[query, Expr::text(if is_strict { b">" } else { b">=" }), least]))
+        }
+        Output::Score | Output::Distance => None,
+    }
+}
+
+impl Condition {
+    /// Compiles the operand of a scan, under no page lock.
+    pub fn of_scan(argument: Argument) -> Self {
+        let Some(fields) = argument.fields() else {
+            let syntax = Syntax::Operator(operator(argument.strategy.into()));
+            return Self::of_pattern(argument.bytes(), syntax, argument.collation);
+        };
+        Self::of_row(&fields, argument.collation).unwrap_or_else(|| {
+            let hint = "The operator ~~> is only for the planner's own use.";
+            raise(PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE, "unknown index condition", hint)
+        })
+    }
+
+    pub fn of_pattern(pattern: &[u8], syntax: Syntax, collation: Oid) -> Self {
+        Self::Patterns(vec![searches::get(pattern, syntax, collation)])
+    }
+
+    /// `None` for a row that is not in the table above.
+    pub fn of_row(fields: &[Field], collation: Oid) -> Option<Self> {
+        let [Field::Text(name), rest @ ..] = fields else { return None };
+        if rest.iter().any(|field| matches!(field, Field::Null)) {
+            return Some(Self::Nothing);
+        }
+        let name = str::from_utf8(name).ok()?;
+        if let (Some(&(place, _)), [Field::Text(text)]) =
+            (PLACES.iter().find(|own| own.1 == name), rest)
+        {
+            let pattern = like_pattern(text, place);
+            return Some(Self::of_pattern(&pattern, Syntax::Operator(Operator::Like), collation));
+        }
+        Some(match (name, rest) {
+            ("regexp_like", [Field::Text(pattern), Field::Text(letters)]) => {
+                Self::of_pattern(pattern, Syntax::Test(Flags::parse(letters)?), collation)
+            }
+            ("all", [Field::Texts(patterns), Field::Text(operator)]) => {
+                Self::of_all(patterns, Operator::named(str::from_utf8(operator).ok()?)?, collation)
+            }
+            (_, [Field::Text(query), comparison @ ..]) => {
+                Self::of_similar(name, query, comparison)?
+            }
+            _ => return None,
+        })
+    }
+
+    fn of_all(patterns: &[Option<&[u8]>], operator: Operator, collation: Oid) -> Self {
+        let mut all = Vec::new();
+        for pattern in patterns.iter().flatten().take(MAX_PATTERNS) {
+            let search = searches::for_operator(pattern, operator, collation);
+            // A pattern that may raise an error must see all rows that those before it pass.
+            let may_fail = search.pattern().is_none();
+            all.push(search);
+            if may_fail {
+                break;
+            }
+        }
+        if all.is_empty() { Self::Anything } else { Self::Patterns(all) }
+    }
+
+    fn of_similar(name: &str, query: &[u8], comparison: &[Field]) -> Option<Self> {
+        let plain = name.strip_prefix(REVERSED);
+        let &(measure, _) = MEASURES.iter().find(|own| own.1 == plain.unwrap_or(name))?;
+        let least = match comparison {
+            [] => trgm::threshold(measure).unwrap_or(0.0),
+            [Field::Text(b">="), Field::Number(least)] => *least,
+            [Field::Text(b">"), Field::Number(least)] => least.next_up(),
+            _ => return None,
+        };
+        let bound = words::with(|words| Bound::new(query, words));
+        // Reversed, the score is a share of the value's trigrams, which may be as few as two.
+        let needed = match plain {
+            Some(_) => usize::from(least > 0.0) + usize::from(least > 0.5),
+            None => bound.needed(least),
+        };
+        Some(if needed <= bound.assumed() || bound.is_unknown() {
+            Self::Anything
+        } else {
+            Self::Similar(bound, needed)
+        })
+    }
+}

@@ -1,0 +1,184 @@
+//! The rows of the plan node `regram nearest`.
+
+use std::ops::RangeInclusive;
+
+use pgrx::PgSqlErrorCode;
+
+use crate::graph::{Row, Sink};
+use crate::interrupt;
+use crate::pg::server::{self, Cursor, Index, Ordering, raise};
+use crate::pg::{gin, words};
+use crate::similarity::{Bound, Candidates, Nearest, Rank};
+
+/// Bytes for the rows that are held, however small `work_mem` is. Each overflow costs a pass.
+const LEAST_MEMORY: usize = 32 << 20;
+
+pub struct NearestRows {
+    nearest: Nearest,
+    source: Source,
+}
+
+struct Source {
+    ordering: Ordering,
+    /// `None` if the query is NULL, and with it every row's sort key.
+    bound: Option<Bound>,
+    /// The rows that were pending at the start, sorted. They are all visited first, and are left
+    /// out when the trees are read, which they may reach at any time.
+    pending: Vec<Row>,
+    /// Whether all rows with any of the query's keys have been asked for.
+    is_past_keys: bool,
+}
+
+impl NearestRows {
+    pub fn new(cursor: &Cursor) -> Self {
+        let (ordering, index) = (cursor.ordering(), cursor.index());
+        cursor.note();
+        let bound = cursor.query().map(|query| words::with(|words| Bound::new(&query, words)));
+        let pending = retrying(|| gin::column(&index, ordering.column).all_pending());
+        let nearest = Nearest::new(server::settings().work_mem.max(LEAST_MEMORY));
+        Self { nearest, source: Source { ordering, bound, pending, is_past_keys: false } }
+    }
+
+    /// Fetches the next row. False at the end.
+    pub fn advance(&mut self, cursor: &mut Cursor) -> bool {
+        let mut table = Table { source: &mut self.source, cursor };
+        while let Some(row) = self.nearest.next(&mut table) {
+            if table.cursor.fetch(row) {
+                return true;
+            }
+        }
+        false
+    }
+}
+
+/// A read gives up when a cancel is waiting, or when VACUUM has just deleted a page on its way.
+fn retrying<T>(mut read: impl FnMut() -> Option<T>) -> T {
+    let attempt = |_| {
+        interrupt::check();
+        read()
+    };
+    (0..100).find_map(attempt).unwrap_or_else(|| {
+        raise(
+            PgSqlErrorCode::ERRCODE_INDEX_CORRUPTED,
+            "a regram index has a page that cannot be read",
+            "Please REINDEX it.",
+        )
+    })
+}
+
+impl Source {
+    /// A sort key as a merit, of which more comes first.
+    fn merit(&self, key: Option<f32>) -> f32 {
+        match key {
+            Some(key) if self.ordering.is_distance => -key,
+            Some(key) => key,
+            None if self.ordering.nulls_first => f32::INFINITY,
+            None => f32::NEG_INFINITY,
+        }
+    }
+
+    /// The greatest merit of a value that shares so many trigrams.
+    fn ceiling(&self, shared: usize) -> f32 {
+        let score = self.bound.as_ref().map(|bound| bound.ceiling(shared));
+        self.merit(score.map(|score| {
+            if self.ordering.is_distance { (1.0 - f64::from(score)) as f32 } else { score }
+        }))
+    }
+
+    /// The first ranks after one. Without `with_all`, only those that beat every row without keys.
+    fn read(
+        &self,
+        index: &Index,
+        after: Option<Rank>,
+        most: usize,
+        with_all: bool,
+    ) -> Option<Vec<Rank>> {
+        let (column, unknown) = (gin::column(index, self.ordering.column), Bound::unknown());
+        let bound = self.bound.as_ref().unwrap_or(&unknown);
+        let mut best = Best {
+            after,
+            most,
+            cutoff: None,
+            ranks: Vec::new(),
+            pending: &[],
+            merit: self.merit(None),
+        };
+        self.pending.iter().for_each(|&row| best.offer(Rank::new(f32::INFINITY, row)));
+        best.pending = &self.pending;
+        if with_all || self.ordering.nulls_first {
+            column.read_nulls(&mut best)?;
+        }
+        let mut least = if with_all { 0 } else { bound.assumed() + 1 };
+        bound.count(&column, gin::extent(index)?, least, |row, shared| {
+            best.offer(Rank::new(self.ceiling(shared), row));
+            // Rows come in order, so one that only ties with the cutoff ranks after it.
+            while least <= shared
+                && best.cutoff.is_some_and(|cutoff| Rank::new(self.ceiling(least), row) >= cutoff)
+            {
+                least += 1;
+            }
+            least
+        })?;
+        best.ranks.sort_unstable();
+        best.ranks.truncate(most);
+        Some(best.ranks)
+    }
+}
+
+/// Keeps the first ranks after a given one.
+struct Best<'a> {
+    after: Option<Rank>,
+    most: usize,
+    /// Enough ranks before this one are known.
+    cutoff: Option<Rank>,
+    ranks: Vec<Rank>,
+    pending: &'a [Row],
+    /// That of the rows which it takes as a sink.
+    merit: f32,
+}
+
+impl Best<'_> {
+    fn offer(&mut self, rank: Rank) {
+        let is_wanted = Some(rank) > self.after && self.cutoff.is_none_or(|cutoff| rank < cutoff);
+        if is_wanted && self.pending.binary_search(&rank.row).is_err() {
+            self.ranks.push(rank);
+            if self.ranks.len() == 2 * self.most {
+                self.cutoff = Some(*self.ranks.select_nth_unstable(self.most).1);
+                self.ranks.truncate(self.most);
+            }
+        }
+    }
+}
+
+impl Sink for Best<'_> {
+    fn wants(&self, rows: RangeInclusive<Row>) -> bool {
+        self.cutoff.is_none_or(|cutoff| Rank::new(self.merit, *rows.start()) < cutoff)
+    }
+
+    fn take(&mut self, run: &[Row]) -> Option<()> {
+        run.iter().for_each(|&row| self.offer(Rank::new(self.merit, row)));
+        Some(())
+    }
+}
+
+struct Table<'a> {
+    source: &'a mut Source,
+    cursor: &'a mut Cursor,
+}
+
+impl Candidates for Table<'_> {
+    fn after(&mut self, rank: Option<Rank>, most: usize) -> Vec<Rank> {
+        let (source, index) = (&mut *self.source, self.cursor.index());
+        // If keys can raise no row above the rest, there is nothing to be had before the rest.
+        let assumed = source.bound.as_ref().map_or(0, Bound::assumed);
+        source.is_past_keys |= source.ceiling(assumed + 1) <= source.ceiling(assumed);
+        let ranks = retrying(|| source.read(&index, rank, most, source.is_past_keys));
+        let is_end = ranks.is_empty() && !source.is_past_keys;
+        source.is_past_keys |= ranks.len() < most;
+        if is_end { self.after(rank, most) } else { ranks }
+    }
+
+    fn merit(&mut self, row: Row) -> Option<f32> {
+        self.cursor.fetch(row).then(|| self.source.merit(self.cursor.sort_key()))
+    }
+}

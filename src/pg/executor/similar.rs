@@ -1,0 +1,56 @@
+//! pg_trgm's functions and operators.
+
+use pgrx::pg_sys::Datum;
+
+use super::count;
+use super::latest::{Change, Latest};
+use crate::pg::server::{Invocation, StandIn, Value, trgm};
+use crate::pg::spellings::{Output, Similar};
+use crate::pg::words;
+use crate::similarity::{Measure, Scorer};
+
+pub struct Scoring {
+    test: Similar,
+    /// The argument that is the query. The other is the value.
+    query: usize,
+    latest: Latest,
+    scorer: Option<Scorer>,
+}
+
+impl Scoring {
+    /// `is_fixed` tells for each argument whether it is the same in every row.
+    pub fn new(test: Similar, is_fixed: [bool; 2], second_is_column: bool) -> Self {
+        let is_first = match test.measure {
+            Measure::Whole => !is_fixed[1] && (is_fixed[0] || second_is_column),
+            _ => test.is_reversed,
+        };
+        let query = usize::from(!is_first);
+        Self { test, query, latest: Latest::new(query, is_fixed[query]), scorer: None }
+    }
+
+    fn result(&mut self, value: &mut Value) -> Option<Datum> {
+        let Similar { measure, output, .. } = self.test;
+        let least =
+            if matches!(output, Output::AtThreshold) { trgm::threshold(measure)? } else { 0.0 };
+        let scorer = self.scorer.as_mut()?;
+        let score = words::with(|words| scorer.score(value.text(), measure, least, words))?;
+        Some(match output {
+            Output::Score => score.to_bits().into(),
+            Output::Distance => ((1.0 - f64::from(score)) as f32).to_bits().into(),
+            _ => (f64::from(score) >= least).into(),
+        })
+    }
+}
+
+impl StandIn for Scoring {
+    fn answer(&mut self, call: &mut Invocation) -> Option<Datum> {
+        if self.latest.update(call) != Change::None {
+            self.latest.bypass_if_fleeting(call);
+            self.scorer = words::with(|words| Scorer::new(call.bytes(self.query), words));
+        }
+        let result = self.result(&mut call.value(1 - self.query)?);
+        count(result.is_some());
+        let first = call.value(0)?;
+        Some(result.unwrap_or_else(|| call.stock(&first)))
+    }
+}

@@ -1,0 +1,108 @@
+//! The functions of `sql/` that SQL can call, each with its arguments read as they are declared.
+
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::call::{Call, sql_function};
+use super::datum::Field;
+use super::{datum, raise};
+use crate::pattern::{Operator, embed_flags};
+use crate::pg::functions::{self, Text};
+use crate::pg::spellings::builtin;
+use crate::pg::{condition, searches};
+
+sql_function!(
+    fn regram_trigrams(call: Call) -> Datum {
+        functions::trigrams(call.text(0))
+    }
+);
+
+sql_function!(
+    fn regram_explain(call: Call) -> Datum {
+        functions::explain(call.text(0), call.text(1), call.collation())
+    }
+);
+
+sql_function!(
+    fn regram_explain_index(call: Call) -> Datum {
+        functions::explain_index(Oid::from(call.int(0) as u32), call.text(1), call.text(2))
+    }
+);
+
+sql_function!(
+    fn regram_dot(call: Call) -> Datum {
+        functions::dot(call.text(0), call.text(1), call.collation())
+    }
+);
+
+sql_function!(
+    fn regram_grep(call: Call) -> Datum {
+        let text = Text { body: call.value(0), pattern: call.text(1), flags: call.text(2) };
+        call.with_state(|site| functions::grep(&call, site, text))
+    }
+);
+
+sql_function!(
+    fn regram_matches(call: Call) -> Datum {
+        let text = Text { body: call.value(0), pattern: call.text(1), flags: call.text(2) };
+        call.with_state(|site| functions::matches(&call, site, text))
+    }
+);
+
+sql_function!(
+    fn regram_stats(call: Call) -> Datum {
+        functions::stats(&call)
+    }
+);
+
+sql_function!(
+    fn regram_embed_flags(call: Call) -> Datum {
+        datum::varlena(&embed_flags(call.text(0), call.text(1)))
+    }
+);
+
+sql_function!(
+    /// The planner keeps the clause that such a condition comes of, so it is never evaluated.
+    fn regram_implied(_call: Call) -> Datum {
+        raise(
+            PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
+            "operator ~~> is only for the planner's index conditions",
+            "Write the search itself, such as LIKE, strpos or %.",
+        )
+    }
+);
+
+/// `value OP pattern`, for a call whose first argument is the value.
+fn matches(call: &Call, operator: Operator, pattern: &[u8]) -> bool {
+    let verdict = searches::for_operator(pattern, operator, call.collation()).matches(call.text(0));
+    functions::counted(verdict).unwrap_or_else(|| {
+        let (function, pattern) = (builtin(operator).function, datum::varlena(pattern));
+        // SAFETY: the function takes two `text`s.
+        unsafe { pg_sys::OidFunctionCall2Coll(function, call.collation(), call.datum(0), pattern) }
+            .value()
+            != 0
+    })
+}
+
+/// `regram_recheck`, when SQL calls it. In a plan it is the door to a `StandIn`.
+pub fn recheck(call: Call) -> Datum {
+    matches(&call, condition::operator(call.int(2)), call.text(1)).into()
+}
+
+sql_function!(
+    /// `value OP ANY (patterns)`. Not strict: an empty list gives false even for a NULL value.
+    fn regram_recheck_any(call: Call) -> Datum {
+        // SAFETY: the argument is `text[]`.
+        let patterns = unsafe { Field::new(call.nullable(1), pg_sys::TEXTARRAYOID) };
+        let (Field::Texts(patterns), Some(_), Some(_)) =
+            (patterns, call.nullable(2), call.nullable(3))
+        else {
+            return call.or_null(None);
+        };
+        let has_value = call.nullable(0).is_some();
+        let is_match = |pattern: &&[u8]| matches(&call, condition::operator(call.int(2)), pattern);
+        let found = has_value && patterns.iter().flatten().any(is_match);
+        let is_known = found || patterns.iter().all(|pattern| has_value && pattern.is_some());
+        call.or_null(is_known.then(|| found.into()))
+    }
+);

@@ -1,0 +1,217 @@
+//! Open tables and indexes.
+
+use std::mem::ManuallyDrop;
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::catalog::Catalog;
+use super::{sys, version};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Method {
+    Gin,
+    Gist,
+    /// B-tree or hash.
+    Equality,
+    Other,
+}
+
+impl Method {
+    pub(super) fn of(method: Oid) -> Self {
+        match method {
+            pg_sys::GIN_AM_OID => Self::Gin,
+            pg_sys::GIST_AM_OID => Self::Gist,
+            pg_sys::BTREE_AM_OID | pg_sys::HASH_AM_OID => Self::Equality,
+            _ => Self::Other,
+        }
+    }
+}
+
+/// A table or an index, which stays open as long as this lives.
+pub struct Relation(pg_sys::Relation);
+
+impl Relation {
+    /// # Safety
+    /// `relation` is open.
+    pub(super) unsafe fn share(relation: pg_sys::Relation) -> Self {
+        // SAFETY: by the caller's promise.
+        unsafe { pg_sys::RelationIncrementReferenceCount(relation) };
+        Self(relation)
+    }
+
+    /// The same, for a moment in which nobody can close it.
+    ///
+    /// # Safety
+    /// `relation` is open, and stays so while the result lives.
+    pub(super) unsafe fn borrow(relation: pg_sys::Relation) -> ManuallyDrop<Self> {
+        ManuallyDrop::new(Self(relation))
+    }
+
+    /// Opens a relation on which the transaction has a lock, or else takes `lock` for its rest.
+    pub(super) fn open(oid: Oid, lock: u32) -> Self {
+        // SAFETY: takes no pointers, and raises an error rather than give null.
+        Self(unsafe { pg_sys::relation_open(oid, lock as _) })
+    }
+
+    /// Opens a relation without taking or checking a lock. `None` if it does not exist.
+    ///
+    /// # Safety
+    /// Nobody else can drop it meanwhile.
+    pub(super) unsafe fn cached(oid: Oid) -> Option<Self> {
+        // SAFETY: by the caller's promise.
+        let relation = unsafe { pg_sys::RelationIdGetRelation(oid) };
+        (!relation.is_null()).then(|| Self(relation))
+    }
+
+    pub(super) fn raw(&self) -> pg_sys::Relation {
+        self.0
+    }
+
+    pub(super) fn data(&self) -> &pg_sys::RelationData {
+        // SAFETY: the relation is open, so its entry stays where it is.
+        unsafe { &*self.0 }
+    }
+
+    fn class(&self) -> &pg_sys::FormData_pg_class {
+        // SAFETY: an open relation has its `pg_class` row.
+        unsafe { &*self.data().rd_rel }
+    }
+
+    pub fn oid(&self) -> Oid {
+        self.data().rd_id
+    }
+
+    pub fn blocks(&self) -> u32 {
+        // SAFETY: the relation is open.
+        unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.0, pg_sys::ForkNumber::MAIN_FORKNUM) }
+    }
+
+    /// Its rows, as last counted.
+    pub fn rows(&self) -> f64 {
+        self.class().reltuples.max(0.0).into()
+    }
+
+    /// Whether it is a table of the server's own kind.
+    pub fn is_heap(&self) -> bool {
+        self.class().relam == pg_sys::HEAP_TABLE_AM_OID
+    }
+
+    /// Its TOAST table, locked as reading a value would.
+    pub fn toast(&self) -> Option<Self> {
+        let toast = self.class().reltoastrelid;
+        (toast != Oid::INVALID).then(|| Self::open(toast, pg_sys::AccessShareLock))
+    }
+
+    /// Whether the current role may read all rows, in this column or else in all.
+    pub fn is_readable(&self, attribute: Option<i16>) -> bool {
+        let (select, granted) = (pg_sys::ACL_SELECT as _, pg_sys::AclResult::ACLCHECK_OK);
+        // SAFETY: these take no pointers.
+        unsafe {
+            let (table, role) = (self.oid(), pg_sys::GetUserId());
+            let has_column =
+                |column| pg_sys::pg_attribute_aclcheck(table, column, role, select) == granted;
+            (pg_sys::pg_class_aclcheck(table, role, select) == granted
+                || attribute.is_some_and(has_column))
+                && pg_sys::check_enable_rls(table, Oid::INVALID, true)
+                    != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
+        }
+    }
+}
+
+impl Drop for Relation {
+    fn drop(&mut self) {
+        // SAFETY: it is open, and is closed once. Any lock is kept.
+        unsafe { pg_sys::RelationClose(self.0) };
+    }
+}
+
+/// An open index, whose table is locked.
+pub struct Index(pub(super) Relation);
+
+impl Index {
+    /// Locks an index and its table for reading. `None` if there is no such index.
+    pub fn lock(oid: Oid) -> Option<Self> {
+        // SAFETY: these take no pointers. The table is locked first, as everybody does.
+        unsafe {
+            (pg_sys::get_rel_relkind(oid) as u8 == pg_sys::RELKIND_INDEX).then_some(())?;
+            pg_sys::LockRelationOid(
+                pg_sys::IndexGetRelation(oid, false),
+                pg_sys::AccessShareLock as _,
+            );
+        }
+        Some(Self(Relation::open(oid, pg_sys::AccessShareLock)))
+            .filter(|index| !index.0.data().rd_index.is_null())
+    }
+
+    pub fn relation(&self) -> &Relation {
+        &self.0
+    }
+
+    pub(super) fn definition(&self) -> &pg_sys::FormData_pg_index {
+        // SAFETY: an open index has its `pg_index` row.
+        unsafe { &*self.0.data().rd_index }
+    }
+
+    pub fn table(&self) -> Relation {
+        Relation::open(self.definition().indrelid, pg_sys::NoLock)
+    }
+
+    pub fn method(&self) -> Method {
+        Method::of(self.0.class().relam)
+    }
+
+    pub fn is_valid(&self) -> bool {
+        self.definition().indisvalid
+    }
+
+    pub fn is_partial(&self) -> bool {
+        // SAFETY: the index is open.
+        !unsafe { pg_sys::RelationGetIndexPredicate(self.0.raw()) }.is_null()
+    }
+
+    /// The number of its key columns.
+    pub fn columns(&self) -> usize {
+        self.definition().indnkeyatts as usize
+    }
+
+    /// What one of the index's arrays holds for a key column.
+    fn of_column<T: Copy>(&self, array: *const T, column: usize) -> T {
+        assert!(column < self.columns());
+        // SAFETY: the callers' arrays have an element for each key column.
+        unsafe { *array.add(column) }
+    }
+
+    /// Whether a column has one of our operator classes.
+    pub fn is_ours(&self, column: usize) -> bool {
+        Catalog::is_our_family(self.of_column(self.0.data().rd_opfamily, column))
+    }
+
+    pub fn collation(&self, column: usize) -> Oid {
+        self.of_column(self.0.data().rd_indcollation, column)
+    }
+
+    /// The table's column that a column holds, unless it holds an expression.
+    pub fn attribute(&self, column: usize) -> Option<i16> {
+        Some(self.of_column(self.definition().indkey.values.as_ptr(), column))
+            .filter(|&number| number != 0)
+    }
+
+    /// The average bytes of a column's values, if it has been analysed.
+    pub fn width(&self, column: usize) -> Option<i32> {
+        let (relation, attribute) = match self.attribute(column) {
+            Some(attribute) => (self.definition().indrelid, attribute),
+            None => (self.0.oid(), column as i16 + 1),
+        };
+        // SAFETY: takes no pointers.
+        Some(unsafe { pg_sys::get_attavgwidth(relation, attribute) }).filter(|&width| width > 0)
+    }
+
+    /// Counts a scan that we made ourselves. A serializable transaction is taken to have read all.
+    pub(super) fn note_scan(&self, snapshot: pg_sys::Snapshot) {
+        // SAFETY: the index is open, and the callers' snapshots are those of running scans.
+        unsafe {
+            version::count_scan(self.0.raw());
+            sys::PredicateLockRelation(self.0.raw(), snapshot);
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! Locked pages, the pages of a new index, and temporary files.
+
+use std::ops::Deref;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Buffer};
+
+use super::{Index, version};
+use crate::gin::{PAGE_SIZE, Pages, Spill, Storage};
+use crate::interrupt;
+
+/// A pinned page under a lock.
+pub struct Locked(Buffer);
+
+impl Locked {
+    fn new(index: &Index, block: u32, is_exclusive: bool) -> Self {
+        // SAFETY: the index is open, and the buffer is pinned before it is locked.
+        unsafe {
+            let buffer = pg_sys::ReadBuffer(index.0.raw(), block);
+            version::lock_buffer(buffer, is_exclusive);
+            Self(buffer)
+        }
+    }
+}
+
+impl Deref for Locked {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the page stays pinned and locked until this is dropped.
+        unsafe {
+            std::slice::from_raw_parts(
+                pg_sys::BufferGetPage(self.0).cast(),
+                pg_sys::BLCKSZ as usize,
+            )
+        }
+    }
+}
+
+impl Drop for Locked {
+    fn drop(&mut self) {
+        // An error has reset the server's count of held locks, and its abort releases them.
+        if !std::thread::panicking() {
+            // SAFETY: the buffer is pinned and locked, by `new`.
+            unsafe { pg_sys::UnlockReleaseBuffer(self.0) };
+        }
+    }
+}
+
+impl Pages for &Index {
+    type Locked = Locked;
+
+    fn lock(&self, block: u32) -> Locked {
+        Locked::new(self, block, false)
+    }
+
+    fn may_go_on(&self) -> bool {
+        // SAFETY: plain reads of the backend's own flags.
+        unsafe {
+            (&raw const pg_sys::QueryCancelPending).read_volatile() == 0
+                && (&raw const pg_sys::ProcDiePending).read_volatile() == 0
+        }
+    }
+}
+
+/// The pages of an index that is being built. As in the server's own build, they go through the
+/// shared buffers, and are logged all together at the end.
+pub struct NewPages<'a>(pub(super) &'a Index);
+
+impl Storage for NewPages<'_> {
+    fn extend(&mut self) -> u32 {
+        interrupt::check();
+        // SAFETY: the index is open, and nobody else extends one that is being built.
+        unsafe {
+            let buffer = pg_sys::ReadBuffer(self.0.0.raw(), pg_sys::InvalidBlockNumber);
+            let block = pg_sys::BufferGetBlockNumber(buffer);
+            pg_sys::ReleaseBuffer(buffer);
+            block
+        }
+    }
+
+    fn write(&mut self, block: u32, page: &[u8; PAGE_SIZE]) {
+        let locked = Locked::new(self.0, block, true);
+        assert_eq!(locked.len(), PAGE_SIZE);
+        // SAFETY: the page is ours alone, and is of this size.
+        unsafe {
+            pg_sys::BufferGetPage(locked.0).cast::<[u8; PAGE_SIZE]>().write(*page);
+            pg_sys::MarkBufferDirty(locked.0);
+        }
+    }
+}
+
+impl NewPages<'_> {
+    /// Writes all pages to the WAL, if the index needs that. This is `RelationNeedsWAL`.
+    pub fn log(self) {
+        let index = self.0.0.data();
+        // SAFETY: the index is open, with its `pg_class` row.
+        unsafe {
+            let is_permanent =
+                (*index.rd_rel).relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT;
+            let is_replicated = pg_sys::wal_level >= pg_sys::WalLevel::WAL_LEVEL_REPLICA as i32;
+            if is_permanent && (is_replicated || !version::has_new_file(index)) {
+                let fork = pg_sys::ForkNumber::MAIN_FORKNUM;
+                pg_sys::log_newpage_range(self.0.0.raw(), fork, 0, self.0.0.blocks(), true);
+            }
+        }
+    }
+}
+
+/// A file in `temp_tablespaces`, made when it is first written. An abort removes it too.
+pub struct TemporaryFile {
+    file: *mut pg_sys::BufFile,
+    /// Where its buffer goes: the current context at a write may be that of one row.
+    context: pg_sys::MemoryContext,
+}
+
+impl TemporaryFile {
+    /// The current memory context must outlast it.
+    pub(super) fn new() -> Self {
+        // SAFETY: a plain read of the backend's own variable.
+        Self { file: null_mut(), context: unsafe { pg_sys::CurrentMemoryContext } }
+    }
+}
+
+impl Spill for TemporaryFile {
+    fn append(&mut self, bytes: &[u8]) {
+        // SAFETY: the context is live, by `new`, and the bytes are only read.
+        unsafe {
+            let outer = pg_sys::MemoryContextSwitchTo(self.context);
+            if self.file.is_null() {
+                self.file = pg_sys::BufFileCreateTemp(false);
+            }
+            pg_sys::BufFileWrite(self.file, bytes.as_ptr().cast_mut().cast(), bytes.len());
+            pg_sys::MemoryContextSwitchTo(outer);
+        }
+    }
+
+    fn read(&mut self, at: u64, bytes: &mut [u8]) {
+        const SEEK_SET: i32 = 0;
+
+        // SAFETY: the file is open, and no more is read than `bytes` holds.
+        let is_read = !self.file.is_null()
+            && unsafe {
+                pg_sys::BufFileSeek(self.file, 0, at as _, SEEK_SET) == 0
+                    && pg_sys::BufFileRead(self.file, bytes.as_mut_ptr().cast(), bytes.len())
+                        == bytes.len()
+            };
+        assert!(is_read, "a temporary file is shorter than what was written to it");
+    }
+}
+
+impl Drop for TemporaryFile {
+    fn drop(&mut self) {
+        // Closing writes, which could fail again on a full disk.
+        if !self.file.is_null() && !std::thread::panicking() {
+            // SAFETY: the file is open, and is closed once.
+            unsafe { pg_sys::BufFileClose(self.file) };
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! pg_trgm's library, which we ask about characters and whose settings we obey.
+
+use std::cell::Cell;
+use std::ffi::CStr;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Datum};
+
+use super::datum::{self, Field};
+use super::{sys, version};
+use crate::pg::spellings::TRGM_FUNCTIONS;
+use crate::similarity::Measure;
+
+const LIBRARY: &CStr = c"$libdir/pg_trgm";
+
+thread_local! {
+    static SHOW_TRGM: Cell<Option<sys::Function>> = const { Cell::new(None) };
+    static THRESHOLDS: [Cell<Option<*const f64>>; 3] = const { [const { Cell::new(None) }; 3] };
+}
+
+/// The symbol of a C function, if it is one of those in pg_trgm that we know.
+pub(super) fn symbol(library: &[u8], symbol: &[u8]) -> Option<&'static str> {
+    let mut known = TRGM_FUNCTIONS.iter().map(|function| function.0);
+    (library == LIBRARY.to_bytes() || library == b"pg_trgm").then_some(())?;
+    known.find(|known| known.as_bytes() == symbol)
+}
+
+/// Loads the library, which defines its settings.
+fn show_trgm_function() -> sys::Function {
+    let function = SHOW_TRGM.get().unwrap_or_else(|| {
+        // SAFETY: this raises an error rather than give null, and the symbol is an SQL function.
+        unsafe {
+            let name = c"show_trgm".as_ptr();
+            std::mem::transmute(pg_sys::load_external_function(
+                LIBRARY.as_ptr(),
+                name,
+                true,
+                null_mut(),
+            ))
+        }
+    });
+    SHOW_TRGM.set(Some(function));
+    function
+}
+
+/// `show_trgm(text)`
+pub fn show_trgm(text: &[u8]) -> Vec<Vec<u8>> {
+    let (function, collation) = (show_trgm_function(), pg_sys::DEFAULT_COLLATION_OID);
+    // SAFETY: the function takes `text` and gives `text[]`.
+    let shown = unsafe {
+        let array: Datum = sys::DirectFunctionCall1Coll(function, collation, datum::varlena(text));
+        Field::new(Some(array), pg_sys::TEXTARRAYOID)
+    };
+    let Field::Texts(shown) = shown else { return Vec::new() };
+    shown.into_iter().flatten().map(<[u8]>::to_vec).collect()
+}
+
+/// The threshold of a measure's operator, as pg_trgm has it at this moment.
+#[inline]
+pub fn threshold(measure: Measure) -> Option<f64> {
+    let variable = THRESHOLDS.with(|variables| {
+        let variable = &variables[measure as usize];
+        if variable.get().is_none() {
+            show_trgm_function();
+            variable.set(version::real_setting(match measure {
+                Measure::Whole => c"pg_trgm.similarity_threshold",
+                Measure::Word => c"pg_trgm.word_similarity_threshold",
+                Measure::StrictWord => c"pg_trgm.strict_word_similarity_threshold",
+            }));
+        }
+        variable.get()
+    })?;
+    // SAFETY: it is a variable of a library, and none is ever unloaded.
+    Some(unsafe { *variable })
+}
