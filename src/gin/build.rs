@@ -89,6 +89,10 @@ mod tests {
             &self[block as usize]
         }
 
+        fn blocks(&self) -> u32 {
+            self.len() as u32
+        }
+
         fn may_go_on(&self) -> bool {
             true
         }

@@ -23,6 +23,8 @@ pub trait Pages {
 
     fn lock(&self, block: u32) -> Self::Locked;
 
+    fn blocks(&self) -> u32;
+
     /// A cancel cannot take effect under a lock, so a long walk gives up when one is waiting.
     fn may_go_on(&self) -> bool;
 }

@@ -16,10 +16,12 @@ mod page;
 mod pending;
 mod postings;
 mod runs;
+mod summary;
 mod tree;
 
 pub use build::Builder;
 pub use column::{Column, Pages};
 pub use layout::PAGE_SIZE;
 pub use runs::Spill;
+pub use summary::Summary;
 pub use tree::Storage;

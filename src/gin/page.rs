@@ -90,6 +90,11 @@ impl<'a> Page<'a> {
         self.link(self.special())
     }
 
+    /// The place in the WAL of its latest change. It is 0 in an index that is not logged.
+    pub fn lsn(&self) -> u64 {
+        self.array(0).map_or(0, u64::from_ne_bytes)
+    }
+
     // The metapage
 
     pub fn pending_head(&self) -> Option<u32> {

@@ -8,7 +8,8 @@ use std::ops::Range;
 use super::column::{Column, Pages};
 use super::layout::META_BLOCK;
 use super::page::Page;
-use crate::graph::{Packed, Row, Term};
+use super::summary::Summary;
+use crate::graph::{Choice, Packed, Row, Term};
 use crate::trigram::Key;
 
 impl<P: Pages> Column<P> {
@@ -19,47 +20,51 @@ impl<P: Pages> Column<P> {
     /// All rows of the list, sorted.
     pub fn all_pending(&self) -> Option<Vec<Row>> {
         let mut rows = Vec::new();
-        self.walk_pending(|page, entries, _| {
-            rows.push(page.pending_row(entries.start)?);
-            Some(())
+        self.walk(self.head(), |_, page| {
+            each_row(page, |entries, _| {
+                rows.push(page.pending_row(entries.start)?);
+                Some(())
+            })
         })?;
         rows.sort_unstable();
         rows.dedup();
         Some(rows)
     }
 
-    /// The rows of the list that pass a graph or are opaque. A row's entries are sorted, so it is
-    /// searched for just the terms that the graph asks about: mostly one.
-    pub fn pending(&self, packed: &Packed) -> Option<Vec<Row>> {
-        let opaque = Term::Key(Key::OPAQUE);
-        let mut rows = Vec::new();
-        // The terms on the earlier pages of a row that fills several. The last is `opaque`.
-        let mut earlier = vec![false; packed.terms.len() + 1];
-        let mut has_earlier = false;
-        self.walk_pending(|page, entries, is_last| {
-            let has = |number: usize, entries: Range<usize>| {
-                let term = packed.terms.get(number).unwrap_or(&opaque);
-                self.has_term(page, entries, term).unwrap_or(true)
-            };
-            if !is_last {
-                for (number, had) in earlier.iter_mut().enumerate() {
-                    *had = *had || has(number, entries.clone());
-                }
-                has_earlier = true;
-                return Some(());
+    /// The rows of the list that pass a graph or are opaque. The summary must be this column's.
+    pub fn pending(&self, choice: &Choice, summary: &mut Summary) -> Option<Vec<Row>> {
+        let start = summary.anchor.and_then(|anchor| self.anchored(anchor)).unwrap_or_else(|| {
+            if summary.memory() > 0 {
+                *summary = Summary::default();
             }
-            // In an index of one column, an opaque value is a row of two entries.
-            let may_be_opaque = self.is_multicolumn || entries.len() <= 2;
-            let has = |number: usize| earlier[number] || has(number, entries.clone());
-            if (may_be_opaque && has(packed.terms.len())) || packed.accepts(has) {
-                rows.push(page.pending_row(entries.start)?);
+            self.head()
+        });
+        if start.1.is_none() {
+            return Some(Vec::new());
+        }
+        summary.start_scan();
+        let (mut search, mut is_growing) = (Search::new(choice), summary.is_growing());
+        self.walk(start, |block, page| {
+            is_growing &= page.right().is_some() && page.lsn() != 0 && summary.is_growing();
+            // A row that fills several pages may be summarised only in part, so it is searched too.
+            if !is_growing || !page.ends_its_row() || search.is_within_row {
+                each_row(page, |entries, is_last| search.take(self, page, entries, is_last))?;
             }
-            if std::mem::take(&mut has_earlier) {
-                earlier.fill(false);
+            if is_growing {
+                each_row(page, |entries, _| self.summarise(page, entries, summary))?;
+                summary.anchor =
+                    page.ends_its_row().then_some((block, page.lsn())).or(summary.anchor);
             }
             Some(())
         })?;
-        Some(rows)
+        Some([search.rows, summary.search(choice)].concat())
+    }
+
+    fn summarise(&self, page: Page, entries: Range<usize>, summary: &mut Summary) -> Option<()> {
+        let row = page.pending_row(entries.start)?;
+        let positions = entries.filter_map(|entry| page.position(entry, self.is_multicolumn));
+        summary.add(row, positions.filter(|&own| own == self.position(own.2)).map(|own| own.2));
+        Some(())
     }
 
     #[inline]
@@ -75,23 +80,91 @@ impl<P: Pages> Column<P> {
         Some(false)
     }
 
-    /// Calls `visit` with the entries that each row has on a page, and whether they are its last.
-    fn walk_pending(
+    fn head(&self) -> Start<P> {
+        let meta = self.pages.lock(META_BLOCK);
+        let head = Page::new(&meta).pending_head();
+        (meta, head)
+    }
+
+    /// `None` unless the anchor is still as it was, and therefore in the list.
+    fn anchored(&self, (block, lsn): (u32, u64)) -> Option<Start<P>> {
+        let locked = (block < self.pages.blocks()).then(|| self.pages.lock(block))?;
+        let page = Page::new(&locked);
+        let next = page.right().filter(|_| page.is_in_pending_list() && page.lsn() == lsn)?;
+        Some((locked, Some(next)))
+    }
+
+    fn walk(
         &self,
-        mut visit: impl FnMut(Page, Range<usize>, bool) -> Option<()>,
+        (mut _locked, mut next): Start<P>,
+        mut visit: impl FnMut(u32, Page) -> Option<()>,
     ) -> Option<()> {
-        let mut locked = self.pages.lock(META_BLOCK);
-        let mut next = Page::new(&locked).pending_head();
         while let Some(block) = next {
-            locked = self.step(block, |page| page.is_in_pending_list())?;
-            let page = Page::new(&locked);
+            _locked = self.step(block, |page| page.is_in_pending_list())?;
+            let page = Page::new(&_locked);
             next = page.right();
-            let mut first = 0;
-            while first < page.entries() {
-                let entries = page.pending_entries(first)?;
-                first = entries.end;
-                visit(page, entries, first < page.entries() || page.ends_its_row())?;
-            }
+            visit(block, page)?;
+        }
+        Some(())
+    }
+}
+
+/// A locked page, and the page of the list that follows it.
+type Start<P> = (<P as Pages>::Locked, Option<u32>);
+
+/// Calls `visit` with the entries that each row has on a page, and whether they are its last.
+fn each_row(page: Page, mut visit: impl FnMut(Range<usize>, bool) -> Option<()>) -> Option<()> {
+    let mut first = 0;
+    while first < page.entries() {
+        let entries = page.pending_entries(first)?;
+        first = entries.end;
+        visit(entries, first < page.entries() || page.ends_its_row())?;
+    }
+    Some(())
+}
+
+/// A row's entries are sorted. So it is searched for the terms of the first cut, and only if it
+/// has one for the others.
+struct Search<'a> {
+    packed: &'a Packed,
+    rarest: Vec<&'a Term>,
+    /// The terms on the earlier pages of a row that fills several. The last is `Key::OPAQUE`.
+    earlier: Vec<bool>,
+    is_within_row: bool,
+    rows: Vec<Row>,
+}
+
+impl<'a> Search<'a> {
+    fn new(choice: &'a Choice) -> Self {
+        let (packed, earlier) = (&*choice.packed, vec![false; choice.packed.terms.len() + 1]);
+        Self { packed, rarest: choice.first_cut(), earlier, is_within_row: false, rows: Vec::new() }
+    }
+
+    fn take(
+        &mut self,
+        column: &Column<impl Pages>,
+        page: Page,
+        entries: Range<usize>,
+        is_last: bool,
+    ) -> Option<()> {
+        let Self { packed, rarest, earlier, is_within_row, rows } = self;
+        let has_term = |term: &Term| column.has_term(page, entries.clone(), term).unwrap_or(true);
+        let has =
+            |number: usize| has_term(packed.terms.get(number).unwrap_or(&Term::Key(Key::OPAQUE)));
+        if !is_last {
+            earlier.iter_mut().enumerate().for_each(|(number, had)| *had = *had || has(number));
+            *is_within_row = true;
+            return Some(());
+        }
+        // In an index of one column, an opaque value is a row of two entries.
+        let may_be_opaque = column.is_multicolumn || entries.len() <= 2;
+        let may_pass = *is_within_row || rarest.iter().any(|term| has_term(term));
+        let has = |number: usize| earlier[number] || has(number);
+        if (may_be_opaque && has(packed.terms.len())) || (may_pass && packed.accepts(has)) {
+            rows.push(page.pending_row(entries.start)?);
+        }
+        if std::mem::take(is_within_row) {
+            earlier.fill(false);
         }
         Some(())
     }

@@ -145,6 +145,11 @@ impl Choice {
         }
     }
 
+    /// The rarest terms of which every match has one. There are none if all rows pass.
+    pub fn first_cut(&self) -> Vec<&Term> {
+        self.sieve.first_cut()
+    }
+
     /// Nanoseconds in the index and on the candidates.
     pub fn total_cost(&self) -> f64 {
         self.cost + self.table.recheck_cost(self.candidates)

@@ -123,6 +123,10 @@ impl Sieve {
         Some(candidates.rows)
     }
 
+    pub(super) fn first_cut(&self) -> Vec<&Term> {
+        self.cuts.iter().take(1).flat_map(|cut| &cut.terms).map(|&term| &self.terms[term]).collect()
+    }
+
     fn gather(&self, cut: &Cut, index: &impl Postings, most: usize) -> Option<Candidates> {
         let mut lists = Lists { rows: Vec::new(), most };
         let mut ends = Vec::new();

@@ -41,8 +41,8 @@ const REVERSED: &str = "reversed ";
 pub enum Condition {
     /// The value matches all of these, which are at least one.
     Patterns(Vec<Lease>),
-    /// The value shares at least so many of a query's trigrams.
-    Similar(Bound, usize),
+    /// The value's greatest score by this bound is at least so much.
+    Similar(Bound, f64),
     /// Any row may pass, even one whose value is NULL.
     Anything,
     Nothing,
@@ -167,16 +167,13 @@ impl Condition {
             [Field::Text(b">"), Field::Number(least)] => least.next_up(),
             _ => return None,
         };
-        let bound = words::with(|words| Bound::new(query, words));
-        // Reversed, the score is a share of the value's trigrams, which may be as few as two.
-        let needed = match plain {
-            Some(_) => usize::from(least > 0.0) + usize::from(least > 0.5),
-            None => bound.needed(least),
+        let bound = words::with(|words| Bound::new(query, measure, words));
+        let least = match plain {
+            // Reversed, the score is a share of the value's trigrams, which may be as few as two.
+            Some(_) => bound.ceiling(usize::from(least > 0.0) + usize::from(least > 0.5)).into(),
+            None => least,
         };
-        Some(if needed <= bound.assumed() || bound.is_unknown() {
-            Self::Anything
-        } else {
-            Self::Similar(bound, needed)
-        })
+        let is_any = bound.needed(least) <= bound.assumed() || bound.is_unknown();
+        Some(if is_any { Self::Anything } else { Self::Similar(bound, least) })
     }
 }

@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys;
 
-use super::server::{Index, Relation};
+use super::server::Index;
 use crate::graph::Table;
 
 /// Nanoseconds for each byte of a value in its row, and for each byte stored out of line, which
@@ -39,11 +39,9 @@ pub fn describe(index: &Index, column: usize, rows: f64) -> Table {
 
 /// Nanoseconds to test an average value of an index's column, once its row is at hand.
 pub fn match_cost(index: &Index, column: usize, rows: f64) -> f64 {
-    let bytes_per_row = |relation: &Relation| {
-        f64::from(relation.blocks()) * f64::from(pg_sys::BLCKSZ) / rows.max(1.0)
-    };
-    let may_be_long = bytes_per_row(index.relation()) > LONG_VALUE_INDEX_BYTES;
+    let bytes_per_row = |blocks: u32| f64::from(blocks) * f64::from(pg_sys::BLCKSZ) / rows.max(1.0);
+    let may_be_long = bytes_per_row(index.size()) > LONG_VALUE_INDEX_BYTES;
     let toast = may_be_long.then(|| index.table().toast()).flatten();
     CALL + f64::from(index.width(column).unwrap_or(TYPICAL_WIDTH)) * INLINE_BYTE
-        + toast.map_or(0.0, |toast| TOASTED_BYTE * bytes_per_row(&toast))
+        + toast.map_or(0.0, |toast| TOASTED_BYTE * bytes_per_row(toast.blocks()))
 }

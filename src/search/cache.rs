@@ -1,10 +1,11 @@
 //! Compiled searches, kept under a limit in bytes.
 
 use std::cell::Cell;
-use std::collections::HashMap;
 use std::hash::Hash;
 use std::ops::Deref;
 use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
 
 use super::Search;
 
@@ -13,7 +14,7 @@ const ENTRY_OVERHEAD: usize = 256;
 
 /// Searches by their text and `K`, which is whatever else their meaning depends on.
 pub struct Cache<K> {
-    entries: HashMap<(K, Box<[u8]>), Rc<Entry>>,
+    entries: FxHashMap<K, FxHashMap<Box<[u8]>, Rc<Entry>>>,
     bytes: Rc<Cell<usize>>,
     clock: u64,
 }
@@ -33,22 +34,23 @@ pub struct Lease(Rc<Entry>);
 
 impl<K> Default for Cache<K> {
     fn default() -> Self {
-        Self { entries: HashMap::new(), bytes: Rc::default(), clock: 0 }
+        Self { entries: FxHashMap::default(), bytes: Rc::default(), clock: 0 }
     }
 }
 
 impl<K: Hash + Eq> Cache<K> {
     pub fn get(&mut self, key: K, text: &[u8]) -> Option<Lease> {
         self.clock += 1;
-        let entry = self.entries.get(&(key, text.into()))?;
+        let entry = self.entries.get(&key)?.get(text)?;
         entry.last_used.set(self.clock);
         Some(Lease(Rc::clone(entry)))
     }
 
     pub fn insert(&mut self, key: K, text: &[u8], search: Search) -> Lease {
+        self.clock += 1;
         let entry = Entry::new(search, text.len(), Rc::clone(&self.bytes));
         entry.last_used.set(self.clock);
-        self.entries.insert((key, text.into()), Rc::clone(&entry));
+        self.entries.entry(key).or_default().insert(text.into(), Rc::clone(&entry));
         let lease = Lease(entry);
         lease.measure();
         lease
@@ -59,14 +61,24 @@ impl<K: Hash + Eq> Cache<K> {
         if self.bytes() <= limit {
             return;
         }
-        let mut entries: Vec<_> = self.entries.drain().collect();
-        entries.sort_unstable_by_key(|(_, entry)| std::cmp::Reverse(entry.last_used.get()));
-        while self.bytes() > limit / 4 * 3 && entries.pop().is_some() {}
-        self.entries.extend(entries);
+        let entries = self.entries.values().flat_map(FxHashMap::values);
+        let mut uses: Vec<_> =
+            entries.map(|entry| (entry.last_used.get(), entry.bytes.get())).collect();
+        uses.sort_unstable();
+        let mut excess = self.bytes() - limit / 4 * 3;
+        let frees_enough = |&(_, bytes): &(u64, usize)| {
+            excess = excess.saturating_sub(bytes);
+            excess == 0
+        };
+        let newest_dropped = uses.into_iter().find(frees_enough).map_or(u64::MAX, |last| last.0);
+        self.entries.retain(|_, texts| {
+            texts.retain(|_, entry| entry.last_used.get() > newest_dropped);
+            !texts.is_empty()
+        });
     }
 
     pub fn patterns(&self) -> usize {
-        self.entries.len()
+        self.entries.values().map(FxHashMap::len).sum()
     }
 
     pub fn bytes(&self) -> usize {

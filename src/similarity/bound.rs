@@ -10,10 +10,14 @@
 //! Outside ASCII the edge of a word may leave no trace in the keys: a combining accent ends a word
 //! for pg_trgm, and folds to nothing. Every doubt counts a trigram as shared, so the count is never
 //! too low.
+//!
+//! The keys also tell how a value begins and ends. `scatter` shares only `cat` with `cats`, and has
+//! no key `⊢c…`, `⊢ca` or `ts⊣`. So it has three *strangers*, trigrams that the query lacks, and its
+//! `similarity` is at most 1 / (5 + 3).
 
 use rustc_hash::FxHashSet;
 
-use super::score::ratio;
+use super::score::{Measure, ratio};
 use super::words::{PAD, Spelling, Words, trigram, unpack};
 use crate::graph::Term;
 use crate::locale::Encoding;
@@ -28,13 +32,57 @@ const MAX_QUERY: usize = 16 << 10;
 
 /// What shows that a value may have one trigram.
 pub(super) struct Evidence {
-    pub terms: Vec<Term>,
-    /// What shows it too, in a value that is not all ASCII.
-    pub beyond_ascii: Option<Term>,
+    /// The trigram's letters, which are at least one.
+    letters: Vec<Letter>,
+    pub place: Place,
+}
+
+/// Where in its word a trigram of ASCII letters stands.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Place {
+    /// `··c`
+    Initial,
+    /// `·ca`
+    Start,
+    /// `·a·`
+    Alone,
+    /// `at·`
+    End,
+    /// `cat`, and any trigram with a letter outside ASCII.
+    Anywhere,
+}
+
+impl Evidence {
+    fn letter(&self, at: usize) -> Vec<Letter> {
+        Vec::from_iter(self.letters.get(at).copied())
+    }
+
+    /// The keys that it has wherever it stands.
+    pub fn anywhere(&self) -> Term {
+        term([0, 1, 2].map(|at| self.letter(at)))
+    }
+
+    /// Its keys in a value that is all ASCII: those at an edge of the value, and the others.
+    pub fn at_edges(&self, separators: &[Letter]) -> (Term, Vec<Term>) {
+        let (first, second) = (self.letter(0), self.letter(1));
+        if self.place == Place::End {
+            let before = |ends: &[Letter]| term([first.clone(), second.clone(), ends.into()]);
+            let others = (!separators.is_empty()).then(|| before(separators));
+            return (before(&[Letter::END]), Vec::from_iter(others));
+        }
+        let third =
+            if self.place == Place::Alone { [&[Letter::END], separators].concat() } else { second };
+        let after = |&start: &Letter| term([vec![start], first.clone(), third.clone()]);
+        (after(&Letter::START), separators.iter().map(after).collect())
+    }
 }
 
 pub struct Bound {
     pub(super) evidence: Vec<Evidence>,
+    /// The ASCII characters that end a word.
+    pub(super) separators: Vec<Letter>,
+    /// Whether the trigrams at a value's edges that are not the query's lower its score.
+    pub(super) counts_strangers: bool,
     /// The trigrams that every value is taken to have.
     pub(super) assumed: usize,
     /// The query's trigrams, as pg_trgm counts them.
@@ -44,33 +92,55 @@ pub struct Bound {
 impl Bound {
     /// The bound that rules out nothing.
     pub fn unknown() -> Self {
-        Self { evidence: Vec::new(), assumed: 1, total: 1 }
+        Self {
+            evidence: Vec::new(),
+            separators: Vec::new(),
+            counts_strangers: false,
+            assumed: 1,
+            total: 1,
+        }
     }
 
     pub fn is_unknown(&self) -> bool {
         self.evidence.is_empty() && self.total > 0
     }
 
-    pub fn new(query: &[u8], words: &mut Words) -> Self {
-        Self::of_known(query, words).unwrap_or_else(Self::unknown)
+    pub fn new(query: &[u8], measure: Measure, words: &mut Words) -> Self {
+        Self::of_known(query, measure, words).unwrap_or_else(Self::unknown)
     }
 
-    fn of_known(query: &[u8], words: &mut Words) -> Option<Self> {
+    fn of_known(query: &[u8], measure: Measure, words: &mut Words) -> Option<Self> {
         let (mut windows, mut seen) = (Vec::new(), FxHashSet::default());
         (query.len() <= MAX_QUERY).then_some(())?;
         words.windows(query, |window| windows.extend(seen.insert(window).then_some(window)))?;
         let total = windows.iter().map(|&window| trigram(window)).collect::<FxHashSet<_>>().len();
 
-        let speller = Speller::new(words)?;
+        if words.speller.is_none() {
+            words.speller = Some(Speller::new(words)?);
+        }
+        let speller = words.speller.as_ref()?;
         let evidence = windows.iter().filter_map(|&window| speller.evidence(window));
         let evidence: Vec<_> = evidence.take(MAX_COUNTED).collect();
-        Some(Self { assumed: windows.len() - evidence.len(), evidence, total })
+        let assumed = windows.len() - evidence.len();
+        let is_ascii = windows.as_flattened().iter().all(|&spelling| spelling < 128);
+        let counts_strangers = measure == Measure::Whole && assumed == 0 && is_ascii;
+        Some(Self {
+            evidence,
+            separators: speller.separators.clone(),
+            counts_strangers,
+            assumed,
+            total,
+        })
     }
 
     /// The greatest score of a value that shares so many trigrams.
     pub fn ceiling(&self, shared: usize) -> f32 {
+        self.ceiling_with(shared, 0)
+    }
+
+    pub(super) fn ceiling_with(&self, shared: usize, strangers: usize) -> f32 {
         let shared = shared.min(self.total);
-        ratio(shared, self.total, shared)
+        ratio(shared, self.total, shared + strangers)
     }
 
     /// The trigrams that a value must share to score `least`, which may be more than there are.
@@ -84,14 +154,14 @@ impl Bound {
         self.assumed
     }
 
-    /// The trigrams that are looked up, and the terms that this takes.
-    pub fn lookups(&self) -> (usize, usize) {
-        (self.evidence.len(), self.evidence.iter().map(|evidence| evidence.terms.len()).sum())
+    /// The trigrams that are looked up.
+    pub fn lookups(&self) -> usize {
+        self.evidence.len()
     }
 }
 
 /// Spells pg_trgm's letters in ours.
-struct Speller {
+pub(super) struct Speller {
     encoding: Encoding,
     /// The ASCII characters that end a word.
     separators: Vec<Letter>,
@@ -132,27 +202,19 @@ impl Speller {
         let own = window.into_iter().filter(|&spelling| spelling != PAD);
         let letters =
             own.map(|spelling| self.letters(spelling)).collect::<Option<Vec<_>>>()?.concat();
-        let place = |at: usize| letters.get(at).map_or(Vec::new(), |&letter| vec![letter]);
-        let anywhere = (!letters.is_empty()).then(|| term([0, 1, 2].map(place)))?;
-        if !window.contains(&PAD) || window.iter().any(|&spelling| spelling >= 128) {
-            return Some(Evidence { terms: vec![anywhere], beyond_ascii: None });
-        }
-
-        let ends = [&[Letter::END], &self.separators[..]].concat();
-        let terms = if window[0] == PAD {
-            let third = if window[2] == PAD { ends } else { place(1) };
-            let starts = self.separators.iter().chain([&Letter::START]);
-            starts.map(|&start| term([vec![start], place(0), third.clone()])).collect()
-        } else {
-            vec![term([place(0), place(1), ends])]
+        let place = match window {
+            _ if window.iter().any(|&spelling| spelling >= 128) => Place::Anywhere,
+            [PAD, PAD, _] => Place::Initial,
+            [PAD, _, PAD] => Place::Alone,
+            [PAD, ..] => Place::Start,
+            [.., PAD] => Place::End,
+            _ => Place::Anywhere,
         };
-        // Most values have any one ASCII letter, so its range is not worth reading.
-        let beyond_ascii = if letters.len() > 1 { anywhere } else { Term::Key(Key::NON_ASCII) };
-        Some(Evidence { terms, beyond_ascii: Some(beyond_ascii) })
+        (!letters.is_empty()).then_some(Evidence { letters, place })
     }
 }
 
-fn term(places: [Vec<Letter>; 3]) -> Term {
+pub(super) fn term(places: [Vec<Letter>; 3]) -> Term {
     match places.each_ref().map(Vec::as_slice) {
         [&[a], &[b], &[c]] => Term::Key(Key::new([a, b, c])),
         _ => Term::Range(places.map(Vec::into_boxed_slice)),

@@ -6,6 +6,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::bound::Speller;
 use crate::interrupt;
 use crate::locale::{Code, Encoding};
 
@@ -38,13 +39,21 @@ pub struct Words {
     /// The spelling of each character. That of a separator is [`PAD`].
     ascii: [Spelling; 256],
     others: FxHashMap<Code, Spelling>,
+    /// Kept here for `bound`.
+    pub(super) speller: Option<Speller>,
 }
 
 impl Words {
     pub fn new(encoding: Encoding, oracle: impl Oracle + 'static) -> Self {
         let mut ascii = [UNKNOWN; 256];
         ascii[0] = UNSURE;
-        Self { encoding, oracle: Box::new(oracle), ascii, others: FxHashMap::default() }
+        Self {
+            encoding,
+            oracle: Box::new(oracle),
+            ascii,
+            others: FxHashMap::default(),
+            speller: None,
+        }
     }
 
     /// Calls `emit` with each window of each padded word, in order. `None` if unsure of any.

@@ -156,8 +156,10 @@ impl List {
                 value.text();
                 call.stock_position(value, patterns, within, self.decisive).is_some()
             };
-            let joint =
-                batch.joint.as_mut().map_or(Some(false), |joint| counted(value.search(joint)));
+            let joint = batch
+                .joint
+                .as_mut()
+                .map_or(Some(false), |joint| counted(value.search(joint, &mut 0)));
             batch.measure();
             let mut decides = |(at, held): &mut (usize, Held)| match held.verdict(value) {
                 verdict if counted(verdict).is_some() => verdict == decisive_verdict,

@@ -78,6 +78,9 @@ impl Run {
         node.index().inspect(|index| index.adopt());
         let table = node.table();
         let is_indexed = table.as_ref().map_or(is_above, catalog::has_our_index);
+        if is_indexed {
+            node.drop_repeated_recheck();
+        }
         if let Some(catalog) = self.catalog.filter(|_| is_indexed || self.is_everywhere) {
             let rows = table.map_or(0.0, |table| table.rows()).max(node.planned_rows());
             for expression in node.expressions() {

@@ -8,7 +8,7 @@ use crate::graph::{Row, Sink};
 use crate::interrupt;
 use crate::pg::server::{self, Cursor, Index, Ordering, raise};
 use crate::pg::{gin, words};
-use crate::similarity::{Bound, Candidates, Nearest, Rank};
+use crate::similarity::{Bound, Candidates, Measure, Nearest, Rank};
 
 /// Bytes for the rows that are held, however small `work_mem` is. Each overflow costs a pass.
 const LEAST_MEMORY: usize = 32 << 20;
@@ -25,7 +25,7 @@ struct Source {
     /// The rows that were pending at the start, sorted. They are all visited first, and are left
     /// out when the trees are read, which they may reach at any time.
     pending: Vec<Row>,
-    /// Whether all rows with any of the query's keys have been asked for.
+    /// Whether the ranks have come down to those of rows with none of the query's keys.
     is_past_keys: bool,
 }
 
@@ -33,7 +33,9 @@ impl NearestRows {
     pub fn new(cursor: &Cursor) -> Self {
         let (ordering, index) = (cursor.ordering(), cursor.index());
         cursor.note();
-        let bound = cursor.query().map(|query| words::with(|words| Bound::new(&query, words)));
+        let measure = if ordering.is_whole { Measure::Whole } else { Measure::Word };
+        let bound =
+            cursor.query().map(|query| words::with(|words| Bound::new(&query, measure, words)));
         let pending = retrying(|| gin::column(&index, ordering.column).all_pending());
         let nearest = Nearest::new(server::settings().work_mem.max(LEAST_MEMORY));
         Self { nearest, source: Source { ordering, bound, pending, is_past_keys: false } }
@@ -77,12 +79,14 @@ impl Source {
         }
     }
 
+    fn merit_of_score(&self, score: f32) -> f32 {
+        let key = if self.ordering.is_distance { (1.0 - f64::from(score)) as f32 } else { score };
+        self.merit(self.bound.as_ref().map(|_| key))
+    }
+
     /// The greatest merit of a value that shares so many trigrams.
     fn ceiling(&self, shared: usize) -> f32 {
-        let score = self.bound.as_ref().map(|bound| bound.ceiling(shared));
-        self.merit(score.map(|score| {
-            if self.ordering.is_distance { (1.0 - f64::from(score)) as f32 } else { score }
-        }))
+        self.merit_of_score(self.bound.as_ref().map_or(1.0, |bound| bound.ceiling(shared)))
     }
 
     /// The first ranks after one. Without `with_all`, only those that beat every row without keys.
@@ -108,11 +112,12 @@ impl Source {
         if with_all || self.ordering.nulls_first {
             column.read_nulls(&mut best)?;
         }
+        let beyond_all = bound.needed(f64::INFINITY);
         let mut least = if with_all { 0 } else { bound.assumed() + 1 };
-        bound.count(&column, gin::extent(index)?, least, |row, shared| {
-            best.offer(Rank::new(self.ceiling(shared), row));
+        bound.count(&column, gin::extent(index)?, least, |row, ceiling| {
+            best.offer(Rank::new(self.merit_of_score(ceiling), row));
             // Rows come in order, so one that only ties with the cutoff ranks after it.
-            while least <= shared
+            while least < beyond_all
                 && best.cutoff.is_some_and(|cutoff| Rank::new(self.ceiling(least), row) >= cutoff)
             {
                 least += 1;

@@ -14,7 +14,7 @@ use crate::search::Lease;
 const COMPILING: usize = 20_000;
 
 /// Bytes of text after which a search is measured again, for its DFA grows as it reads.
-const MEASURE_EVERY: usize = 1 << 13;
+const MEASURE_EVERY: usize = 1 << 14;
 
 #[derive(Clone, Copy)]
 pub struct Test {
@@ -34,12 +34,12 @@ impl Held {
         Self { search, unmeasured: 0 }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn verdict(&mut self, value: &mut Value) -> Verdict {
         let Some(search) = &self.search else { return Verdict::Unknown };
-        let verdict =
-            search.matcher().map_or(Verdict::Unknown, |mut matcher| value.search(&mut matcher));
-        self.unmeasured += value.size();
+        let verdict = search.matcher().map_or(Verdict::Unknown, |mut matcher| {
+            value.search(&mut matcher, &mut self.unmeasured)
+        });
         if self.unmeasured > MEASURE_EVERY {
             self.unmeasured = 0;
             search.measure();

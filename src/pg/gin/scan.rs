@@ -7,9 +7,11 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Oid};
+use rustc_hash::FxHashMap;
 
 use super::{Column, choose, column};
+use crate::gin::Summary;
 use crate::graph::{Choice, Lists, Lookup, Packed, Postings, Reader, Row, Term};
 use crate::pg::condition::Condition;
 use crate::pg::server::{self, Argument, Bitmap, Index, Scan};
@@ -23,7 +25,12 @@ use crate::trigram::Key;
 const LONG_LIST: u32 = 256;
 const FEW_PAGES: u32 = 32;
 
+/// Bytes of the summaries of pending lists.
+const MAX_SUMMARIES: usize = 24 << 20;
+
 thread_local! {
+    /// By index and column. A rebuilt index has no page with the LSN of its old summary's anchor.
+    static SUMMARIES: RefCell<FxHashMap<(Oid, usize), Summary>> = RefCell::default();
     /// The graphs for the scan that GIN is starting. A pattern without one is only rechecked.
     static CHOSEN: RefCell<Vec<(Argument, Option<Rc<Packed>>)>> = const { RefCell::new(Vec::new()) };
     /// The latest scan, and how many times in a row it has run.
@@ -82,8 +89,8 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
             Condition::Patterns(searches) => {
                 patterns.extend(searches.into_iter().map(|search| (argument, key.column, search)));
             }
-            Condition::Similar(bound, needed) => {
-                return match count(&column(&scan.index, key.column), &bound, needed, bitmap) {
+            Condition::Similar(bound, least) => {
+                return match count(&column(&scan.index, key.column), &bound, least, bitmap) {
                     Some(()) => scan.note(),
                     None => pass_all(bitmap),
                 };
@@ -128,16 +135,30 @@ fn lookups<'a>(
 fn sift(lookups: &[PatternLookup]) -> Option<Vec<Row>> {
     let memory = server::settings().work_mem;
     let first = lookups.first().filter(|first| !first.choice.packed.is_everything())?;
-    let mut unsifted = Lists {
-        rows: first.column.pending(&first.choice.packed)?,
-        most: memory / size_of::<Row>(),
-    };
+    let mut unsifted =
+        Lists { rows: pending(&first.column, &first.choice)?, most: memory / size_of::<Row>() };
     let mut rows = None;
     for PatternLookup { column, choice, .. } in lookups {
         column.read(&Term::Key(Key::OPAQUE), &mut unsifted)?;
         rows = Some(choice.sift(column, rows, memory)?);
     }
     rows.as_mut()?.extend(unsifted.rows);
+    rows
+}
+
+/// The candidates in the pending list, by way of this backend's summary of it.
+fn pending(column: &Column, choice: &Choice) -> Option<Vec<Row>> {
+    let name = (column.pages.relation().oid(), column.number);
+    // It is taken out meanwhile, so that a cancel drops one that is half updated.
+    let mut summary = SUMMARIES.with_borrow_mut(|all| all.remove(&name)).unwrap_or_default();
+    let rows = column.pending(choice, &mut summary);
+    SUMMARIES.with_borrow_mut(|all| {
+        if summary.memory() > 0 && all.values().map(Summary::memory).sum::<usize>() > MAX_SUMMARIES
+        {
+            all.clear();
+        }
+        all.extend((!summary.is_idle()).then_some((name, summary)));
+    });
     rows
 }
 
@@ -164,12 +185,13 @@ fn leave_to_gin(scan: &Scan, lookups: &[PatternLookup], bitmap: &mut Bitmap) {
     scan.leave_to_stock(bitmap);
 }
 
-/// Adds the rows that may share `needed` trigrams with a query, and all that are pending.
-fn count(column: &Column, bound: &Bound, needed: usize, bitmap: &mut Bitmap) -> Option<()> {
+/// Adds the rows that may score `least` against a query, and all that are pending.
+fn count(column: &Column, bound: &Bound, least: f64, bitmap: &mut Bitmap) -> Option<()> {
     let table = extent(column.pages).filter(|_| can_count())?;
     let mut rows = column.all_pending()?;
-    bound.count(column, table, needed, |row, _| {
-        rows.push(row);
+    let needed = bound.needed(least);
+    bound.count(column, table, needed, |row, ceiling| {
+        rows.extend((f64::from(ceiling) >= least).then_some(row));
         if rows.len() >= 4096 {
             bitmap.add_rows(&std::mem::take(&mut rows));
         }

@@ -28,8 +28,8 @@ pub struct Frequencies<'a> {
 /// The keys for a search. The choice is kept until the index changes in size, so the planner and
 /// the executor share it.
 pub fn choose(column: &Column, search: &Search, reader: Reader) -> Rc<Choice> {
-    let index = column.pages.relation();
-    let stamp = FxBuildHasher.hash_one((index.oid(), column.number, index.blocks()));
+    let stamp =
+        FxBuildHasher.hash_one((column.pages.relation().oid(), column.number, column.pages.size()));
     search.choice(reader, stamp, || Frequencies::new(column))
 }
 

@@ -47,12 +47,12 @@ const GIST_TERM_SHARE: f64 = 0.25;
 const LIST_SLOWDOWN: f64 = 3.0;
 pub const SCORING_SLOWDOWN: f64 = 8.0;
 
-/// Nanoseconds to count one of a query's trigrams: for each term, and for each row of the table.
-const COUNTED_TERM: f64 = 500.0;
+/// Nanoseconds to count a query's trigrams: to start, and for each of them and each row.
+const COUNTING_START: f64 = 100_000.0;
 const COUNTED_ROW: f64 = 0.3;
 
-/// The trigrams and the terms of a query that is not known yet.
-const UNKNOWN_QUERY: (usize, usize) = (12, 200);
+/// The trigrams of a query that is not known yet.
+const UNKNOWN_QUERY: usize = 12;
 
 pub fn units(nanoseconds: f64) -> f64 {
     nanoseconds / TUPLE * server::settings().cpu_tuple_cost
@@ -194,8 +194,7 @@ fn unknown(target: Target) -> Estimate {
 }
 
 pub fn counting_time(bound: Option<&Bound>, rows: f64) -> f64 {
-    let (trigrams, terms) = bound.map_or(UNKNOWN_QUERY, Bound::lookups);
-    terms as f64 * COUNTED_TERM + (trigrams + 2) as f64 * rows * COUNTED_ROW
+    COUNTING_START + (bound.map_or(UNKNOWN_QUERY, Bound::lookups) + 2) as f64 * rows * COUNTED_ROW
 }
 
 fn gist_time(rows: f64, terms: usize) -> f64 {
@@ -240,14 +239,20 @@ fn of_condition(
         let (column, sifts) = (gin::column(&index, target.column), super::rows::sifts(table));
         return asked.estimate(target, &|search| by_frequencies(&column, search, reader, sifts));
     }
-    // The stock estimate of another spelling is a blind guess.
-    let is_estimated =
-        Spelling::of_call(clause.clause()).is_some_and(|own| own.native_operator().is_some());
-    let patterns = match asked {
-        Asked::Known(conditions, count) => conditions.len().max(1) as f64 * count,
-        _ => 1.0,
+    let is_valid =
+        |own: &Condition| matches!(own, Condition::Patterns(all) if all[0].pattern().is_some());
+    let share = match asked {
+        Asked::Known(all, count) if !path.is_implied => {
+            table.share(clause) / (all.len().max(1) as f64 * count)
+        }
+        // The stock estimate of another spelling is a blind guess, so that of its condition is made.
+        Asked::Known(all, 1.0)
+            if all.iter().all(is_valid) && Spelling::of_call(clause.clause()).is_some() =>
+        {
+            table.share_of(clause.clause()) / all.len().max(1) as f64
+        }
+        _ => UNKNOWN_SHARE,
     };
-    let share = if is_estimated { table.share(clause) / patterns } else { UNKNOWN_SHARE };
     asked.estimate(target, &|search| match search.packed(if is_gin {
         Lookup::Ranges
     } else {

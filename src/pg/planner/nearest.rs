@@ -7,6 +7,7 @@ use crate::pg::server::catalog::Catalog;
 use crate::pg::server::{self, Ordering};
 use crate::pg::spellings::{Output, Spelling, Test};
 use crate::pg::{gin, table};
+use crate::similarity::Measure;
 
 /// The share of the rows that are expected to be scored before the first is given.
 const SCORED_FIRST: f64 = 0.005;
@@ -44,6 +45,7 @@ pub(super) fn offer(searched: &Searched) -> Option<()> {
     let ordering = Ordering {
         index: target.index.oid(),
         column: target.column,
+        is_whole: similar.measure == Measure::Whole,
         is_distance,
         nulls_first: key.nulls_first,
     };

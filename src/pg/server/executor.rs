@@ -97,7 +97,7 @@ impl PlanNode {
                 NodeTag::T_IndexScanState => self.cast::<pg_sys::IndexScanState>().iss_RelationDesc,
                 _ => return None,
             };
-            (!index.is_null()).then(|| Index(Relation::share(index)))
+            (!index.is_null()).then(|| Index::new(Relation::share(index)))
         }
     }
 
@@ -115,6 +115,24 @@ impl PlanNode {
                 .filter(|&own| pg_sys::bms_num_members((*(*(*own).planstate).plan).extParam) == 0)
                 .flat_map(|own| ints((*(*own).subplan).setParam))
                 .collect()
+        }
+    }
+
+    /// Drops a bitmap scan's recheck if its filter makes the same tests, as it does for an OR with
+    /// an implied condition. They then run once, and in their place among the other filters.
+    pub fn drop_repeated_recheck(self) {
+        if self.state().type_ != NodeTag::T_BitmapHeapScanState {
+            return;
+        }
+        // SAFETY: the tag tells the types of the node and of its plan, whose lists are only read.
+        unsafe {
+            let plan = &*self.state().plan.cast::<pg_sys::BitmapHeapScan>();
+            if items(plan.bitmapqualorig)
+                .all(|test: *mut c_void| pg_sys::list_member(plan.scan.plan.qual, test))
+            {
+                (*self.0.cast::<pg_sys::BitmapHeapScanState>()).bitmapqualorig =
+                    std::ptr::null_mut();
+            }
         }
     }
 

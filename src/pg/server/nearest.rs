@@ -24,6 +24,8 @@ const NAME: &CStr = c"regram nearest";
 pub struct Ordering {
     pub index: Oid,
     pub column: usize,
+    /// The score is `similarity`, and not one of the word similarities.
+    pub is_whole: bool,
     /// The sort key is a distance that rises, and not a score that falls.
     pub is_distance: bool,
     pub nulls_first: bool,
@@ -73,8 +75,14 @@ pub(super) fn path(
     ordering: Ordering,
     expressions: [Expr; 2],
 ) -> *mut pg_sys::Path {
-    let Ordering { index, column, is_distance, nulls_first } = ordering;
-    let numbers = [index.to_u32() as i32, column as i32, is_distance.into(), nulls_first.into()];
+    let Ordering { index, column, is_whole, is_distance, nulls_first } = ordering;
+    let numbers = [
+        index.to_u32() as i32,
+        column as i32,
+        is_distance.into(),
+        nulls_first.into(),
+        is_whole.into(),
+    ];
     // SAFETY: the list is null or the one just made.
     let numbers = numbers
         .into_iter()
@@ -167,6 +175,7 @@ unsafe extern "C-unwind" fn make_state(plan: *mut pg_sys::CustomScan) -> *mut pg
             column: numbers[1] as usize,
             is_distance: numbers[2] != 0,
             nulls_first: numbers[3] != 0,
+            is_whole: numbers[4] != 0,
         },
         order: null_mut(),
         query: null_mut(),
@@ -270,7 +279,7 @@ impl Cursor {
 
     pub fn index(&self) -> Index {
         // SAFETY: the node holds it open.
-        Index(unsafe { Relation::share(self.state().index) })
+        Index::new(unsafe { Relation::share(self.state().index) })
     }
 
     fn snapshot(&self) -> pg_sys::Snapshot {

@@ -1,5 +1,6 @@
 //! Open tables and indexes.
 
+use std::cell::OnceCell;
 use std::mem::ManuallyDrop;
 
 use pgrx::pg_sys::{self, Oid};
@@ -126,9 +127,18 @@ impl Drop for Relation {
 }
 
 /// An open index, whose table is locked.
-pub struct Index(pub(super) Relation);
+pub struct Index(pub(super) Relation, pub(super) OnceCell<u32>);
 
 impl Index {
+    pub(super) fn new(relation: Relation) -> Self {
+        Self(relation, OnceCell::new())
+    }
+
+    /// Its blocks when they were first asked for, which takes a system call.
+    pub fn size(&self) -> u32 {
+        *self.1.get_or_init(|| self.0.blocks())
+    }
+
     /// Locks an index and its table for reading. `None` if there is no such index.
     pub fn lock(oid: Oid) -> Option<Self> {
         // SAFETY: these take no pointers. The table is locked first, as everybody does.
@@ -139,7 +149,7 @@ impl Index {
                 pg_sys::AccessShareLock as _,
             );
         }
-        Some(Self(Relation::open(oid, pg_sys::AccessShareLock)))
+        Some(Self::new(Relation::open(oid, pg_sys::AccessShareLock)))
             .filter(|index| !index.0.data().rd_index.is_null())
     }
 

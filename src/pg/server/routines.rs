@@ -115,7 +115,7 @@ unsafe extern "C-unwind" fn relation_changed(_argument: Datum, oid: Oid) {
         return;
     }
     // SAFETY: our lock keeps the index in being, or else the concurrent build's lock on its table.
-    let Some(index) = (unsafe { Relation::cached(oid) }).map(Index) else { return };
+    let Some(index) = (unsafe { Relation::cached(oid) }).map(Index::new) else { return };
     index.adopt();
     if !is_unbuilt && index.0.data().rd_createSubid != 0 && !index.definition().indisready {
         UNBUILT.with_borrow_mut(|unbuilt| unbuilt.push((oid, RELAYS)));
@@ -232,7 +232,7 @@ unsafe extern "C-unwind" fn build(
 ) -> *mut pg_sys::IndexBuildResult {
     // SAFETY: both are open.
     let (open_table, open_index) =
-        unsafe { (Relation::share(table), Index(Relation::share(index))) };
+        unsafe { (Relation::share(table), Index::new(Relation::share(index))) };
     UNBUILT.with_borrow_mut(|unbuilt| unbuilt.retain(|index| index.0 != open_index.0.oid()));
     match gin::build(&Heap { table: open_table, index: &open_index, info }) {
         Some([heap_tuples, index_tuples]) => {
@@ -306,7 +306,7 @@ impl Scan {
     /// `raw` is running, so that its index is open and its keys are set.
     unsafe fn new(raw: IndexScanDesc) -> Self {
         // SAFETY: by the caller's promise.
-        Self { index: Index(unsafe { Relation::share((*raw).indexRelation) }), raw }
+        Self { index: Index::new(unsafe { Relation::share((*raw).indexRelation) }), raw }
     }
 
     fn raw_keys(&self) -> impl Iterator<Item = (ScanKey, *mut pg_sys::FmgrInfo)> {

@@ -54,6 +54,10 @@ impl Pages for &Index {
         Locked::new(self, block, false)
     }
 
+    fn blocks(&self) -> u32 {
+        self.0.blocks()
+    }
+
     fn may_go_on(&self) -> bool {
         // SAFETY: plain reads of the backend's own flags.
         unsafe {

@@ -35,15 +35,27 @@ impl Value {
         self.0
     }
 
-    #[inline]
-    pub fn search(&mut self, matcher: &mut Matcher) -> Verdict {
+    /// The matcher's verdict. The bytes that it was shown are added to `read`.
+    #[inline(always)]
+    pub fn search(&mut self, matcher: &mut Matcher, read: &mut usize) -> Verdict {
         // SAFETY: by `new`.
-        match unsafe { datum::plain(self.0) } {
-            Some(text) => matcher.matches(text),
-            None => self
-                .unpack(|prefix| matcher.matches_prefix(prefix))
-                .unwrap_or_else(|text| matcher.matches(text)),
-        }
+        let text = match unsafe { datum::plain(self.0) } {
+            Some(text) => text,
+            None => match self.unpack_for(matcher, read) {
+                Ok(verdict) => return verdict,
+                Err(text) => text,
+            },
+        };
+        *read += text.len();
+        matcher.matches(text)
+    }
+
+    #[inline(never)]
+    fn unpack_for(&mut self, matcher: &mut Matcher, read: &mut usize) -> Result<Verdict, &[u8]> {
+        self.unpack(|prefix| {
+            *read += prefix.len();
+            matcher.matches_prefix(prefix)
+        })
     }
 
     /// The bytes of the whole value, found without unpacking it.

@@ -91,7 +91,7 @@ impl IndexInfo {
 
     /// It must be one of ours, for a hypothetical index cannot be opened.
     pub fn open(self) -> Index {
-        Index(Relation::open(self.oid(), pg_sys::NoLock))
+        Index(Relation::open(self.oid(), pg_sys::NoLock), self.info().pages.into())
     }
 
     pub(super) fn copy(self) -> Self {

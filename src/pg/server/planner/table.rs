@@ -211,11 +211,15 @@ impl Table {
 
     /// The planner's estimate of the share of rows that pass a clause.
     pub fn share(&self, restriction: Restriction) -> f64 {
+        // SAFETY: the estimator takes a restriction for its clause, and remembers the result in it.
+        self.share_of(unsafe { Expr::new(restriction.0) })
+    }
+
+    /// The same for any condition on this table. Its estimator may raise an error.
+    pub fn share_of(&self, condition: Expr) -> f64 {
         let (table, join) = (self.rel().relid as i32, pg_sys::JoinType::JOIN_INNER);
-        // SAFETY: the restriction is one of this table's.
-        unsafe {
-            pg_sys::clause_selectivity(self.root, restriction.0.cast(), table, join, null_mut())
-        }
+        // SAFETY: both are live.
+        unsafe { pg_sys::clause_selectivity(self.root, condition.raw(), table, join, null_mut()) }
     }
 
     /// Estimates its rows again, and with them those of what it is a part of.

@@ -1,0 +1,94 @@
+//! What a backend remembers of an index's pending list, so that it need not read that again.
+//!
+//! Even searched, the list costs some cache misses for every row, at every scan. But a page of it
+//! never changes once another follows it, until it is merged into the trees. So the last such page
+//! is kept as an *anchor*, with the keys of all rows up to it. While the anchor's LSN is the same,
+//! a scan reads on from there. A row that has been merged meanwhile is a harmless extra candidate.
+
+use rustc_hash::FxHashMap;
+
+use crate::graph::{Choice, Row, Term};
+use crate::trigram::Key;
+
+/// Scans that search the list before it is summarised, which takes as long as they did.
+const PATIENCE: u32 = 4;
+
+/// Bytes of a summary. The rest of a longer list is searched.
+const MAX_MEMORY: usize = 8 << 20;
+
+/// The summary of one column.
+#[derive(Default)]
+pub struct Summary {
+    /// A block and its LSN.
+    pub(super) anchor: Option<(u32, u64)>,
+    scans: u32,
+    rows: Vec<Row>,
+    /// For each key, the places in `rows` of those that have it.
+    lists: FxHashMap<Key, Vec<u32>>,
+    entries: usize,
+}
+
+impl Summary {
+    pub fn memory(&self) -> usize {
+        64 * self.lists.capacity() + 6 * self.entries + 16 * self.rows.len()
+    }
+
+    /// Whether it has seen no list since it was last started afresh.
+    pub fn is_idle(&self) -> bool {
+        self.scans == 0
+    }
+
+    /// Notes a scan of a list that is not empty.
+    pub(super) fn start_scan(&mut self) {
+        self.scans = self.scans.saturating_add(1);
+    }
+
+    pub(super) fn is_growing(&self) -> bool {
+        self.scans > PATIENCE && self.memory() < MAX_MEMORY
+    }
+
+    /// Adds keys of a row, which may be more of the last one's, or the same again.
+    pub(super) fn add(&mut self, row: Row, keys: impl Iterator<Item = Key>) {
+        if self.rows.last() != Some(&row) {
+            self.rows.push(row);
+        }
+        for key in keys {
+            self.lists.entry(key).or_default().push(self.rows.len() as u32 - 1);
+            self.entries += 1;
+        }
+    }
+
+    /// The sorted places of the rows that have any of some terms.
+    fn places<'a>(&self, terms: impl IntoIterator<Item = &'a Term>) -> Vec<u32> {
+        let mut places = Vec::new();
+        for term in terms {
+            if let Term::Key(key) = term {
+                places.extend(self.lists.get(key).into_iter().flatten());
+                continue;
+            }
+            crate::interrupt::check();
+            let (first, last) = term.bounds();
+            let is_accepted = |key: &Key| (first..=last).contains(key) && term.accepts(*key);
+            places.extend(
+                self.lists.iter().filter(|list| is_accepted(list.0)).flat_map(|list| list.1),
+            );
+        }
+        places.sort_unstable();
+        places.dedup();
+        places
+    }
+
+    /// The rows that pass a graph or are opaque.
+    pub(super) fn search(&self, choice: &Choice) -> Vec<Row> {
+        let mut places = self.places(choice.first_cut());
+        if !places.is_empty() {
+            let terms: Vec<_> =
+                choice.packed.terms.iter().map(|term| self.places([term])).collect();
+            places.retain(|place| {
+                choice.packed.accepts(|term| terms[term].binary_search(place).is_ok())
+            });
+        }
+        places.extend(self.places([&Term::Key(Key::OPAQUE)]));
+        places.into_iter().map(|place| self.rows[place as usize]).collect()
+    }
+}
