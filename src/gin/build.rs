@@ -1,6 +1,6 @@
 //! Builds a whole index from a table's rows.
 
-use super::gather::{Gathered, NULL};
+use super::gather::{BATCH, Gathered, NULL};
 use super::postings::Writer;
 use super::runs::{Runs, Spill};
 use super::tree::Storage;
@@ -8,33 +8,59 @@ use crate::graph::Row;
 use crate::locale::Encoding;
 use crate::trigram;
 
+/// Most keys of a value of over so many bytes are repeats. A table of recent ones drops those.
+const LONG: usize = 1024;
+const RECENT: usize = 4096;
+
 pub struct Builder<F> {
     encoding: Encoding,
     is_multicolumn: bool,
     memory: usize,
     gathered: Gathered,
     runs: Runs<F>,
+    batch: [u64; BATCH],
+    recent: Box<[u64; RECENT]>,
 }
 
 impl<F: Spill> Builder<F> {
     /// It takes `memory` bytes, and the keys of one value. The rest goes to `file`.
     pub fn new(columns: usize, encoding: Encoding, memory: usize, file: F) -> Self {
         let gathered = Gathered::new(columns, memory);
-        Self { encoding, is_multicolumn: columns > 1, memory, gathered, runs: Runs::new(file) }
+        Self {
+            encoding,
+            is_multicolumn: columns > 1,
+            memory,
+            gathered,
+            runs: Runs::new(file),
+            batch: [0; BATCH],
+            recent: Box::new([0; RECENT]),
+        }
     }
 
     /// Adds a row's value in one column. The table's pages must come in order.
     pub fn add(&mut self, row: Row, column: usize, value: Option<&[u8]>) {
-        let mut add = |key| {
-            if !self.gathered.add((column as u8, key), row) {
-                self.runs.add(&mut self.gathered);
-                assert!(self.gathered.add((column as u8, key), row), "out of memory");
+        let (gathered, runs, recent) = (&mut self.gathered, &mut self.runs, &mut self.recent);
+        let mut add = |keys: &[u64]| {
+            if gathered.add(column, keys, row).is_none() {
+                runs.add(gathered);
+                gathered.add(column, keys, row).expect("out of memory");
             }
         };
-        match value {
-            Some(value) => trigram::each_key(value, self.encoding, |key| add(key.0 as u64)),
-            None => add(NULL),
+        let Some(value) = value else { return add(&[NULL]) };
+        let (batch, mut len, is_long) = (&mut self.batch, 0, value.len() > LONG);
+        if is_long {
+            recent.fill(0);
         }
+        trigram::each_key(value, self.encoding, |key| {
+            let key = key.0 as u64;
+            batch[len] = key;
+            let place = (key.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 40) as usize % RECENT;
+            len += usize::from(!is_long || std::mem::replace(&mut recent[place], key) != key);
+            if len == BATCH {
+                add(&batch[..std::mem::take(&mut len)]);
+            }
+        });
+        add(&batch[..len]);
     }
 
     /// Writes the index into empty storage.

@@ -3,7 +3,8 @@
 //! A list is the differences between its rows, seven bits a byte, in a chain of growing chunks.
 //! It knows its last row, so the repeats of a key in one value need no sorting out.
 
-use rustc_hash::FxHashMap;
+use bytemuck::{Pod, Zeroable};
+use memmap2::MmapMut;
 
 use crate::graph::Row;
 use crate::interrupt;
@@ -13,6 +14,9 @@ pub type Entry = (u8, u64);
 
 pub const NULL: u64 = u64::MAX;
 
+/// Keys that are added at once.
+pub const BATCH: usize = 256;
+
 /// Bytes of the link at the end of a chunk.
 const LINK: usize = 4;
 
@@ -20,11 +24,18 @@ const LINK: usize = 4;
 const LEAST_CHUNK: u32 = 12;
 const MOST_CHUNK: u32 = 1020;
 
-/// Bytes for a key: its slot in the table, and its copy while the keys are sorted.
-const SLOT: usize = 2 * size_of::<(u64, List)>() + 6;
+/// Bytes that are worth gathering in. More than the most only makes for more cache misses.
+const LEAST_MEMORY: usize = 4 << 20;
+const MOST_MEMORY: usize = 1 << 30;
 
-#[derive(Clone, Copy, Default)]
+/// Slots of a column's table at first. It is never more than half full.
+const LEAST_SLOTS: usize = 1 << 10;
+
+/// A slot of an open hash table. No key is 0, which marks a free one.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
 struct List {
+    key: u64,
     last: Row,
     head: u32,
     /// Where the next byte goes, and where its chunk ends.
@@ -38,96 +49,176 @@ impl List {
     fn next_chunk(capacity: u32) -> u32 {
         (capacity / 2).clamp(LEAST_CHUNK, MOST_CHUNK)
     }
+
+    /// Appends up to three bytes, and none for a repeat, without a branch on how many.
+    #[inline]
+    fn append_short(&mut self, difference: u32, chunks: &mut [u8]) {
+        let [second, third] = [7, 14].map(|bits| u32::from(difference >> bits != 0));
+        let bytes = (difference & 0x7F | second << 7)
+            | (difference << 1 & 0x7F00 | third << 15)
+            | (difference << 2 & 0x7F_0000);
+        chunks[self.tail as usize..][..4].copy_from_slice(&bytes.to_le_bytes());
+        self.tail += u32::from(difference != 0) + second + third;
+    }
+
+    #[inline(never)]
+    fn append(&mut self, mut difference: u64, chunks: &mut [u8], used: &mut usize) {
+        while difference != 0 {
+            if self.tail == self.end {
+                let (start, size) = (*used as u32, Self::next_chunk(self.capacity));
+                *used += size as usize + LINK;
+                match self.capacity {
+                    0 => self.head = start,
+                    _ => chunks[self.end as usize..][..LINK].copy_from_slice(&start.to_ne_bytes()),
+                }
+                (self.tail, self.end) = (start, start + size);
+                self.capacity += size;
+            }
+            chunks[self.tail as usize] = difference as u8 & 0x7F | u8::from(difference > 0x7F) << 7;
+            self.tail += 1;
+            difference >>= 7;
+        }
+    }
+}
+
+/// Zeroed memory, which takes room only as it is used. Most of a build's time goes to cache
+/// misses all over it, and on huge pages those are far cheaper.
+fn map(bytes: usize) -> Option<MmapMut> {
+    let memory = MmapMut::map_anon(bytes).ok()?;
+    #[cfg(target_os = "linux")]
+    memory.advise(memmap2::Advice::HugePage).ok();
+    Some(memory)
+}
+
+#[derive(Default)]
+struct Table {
+    memory: Option<MmapMut>,
+    keys: usize,
+}
+
+impl Table {
+    fn slots(&mut self) -> &mut [List] {
+        self.memory.as_mut().map_or(&mut [], |memory| bytemuck::cast_slice_mut(memory))
+    }
+
+    fn bytes(&self) -> usize {
+        self.memory.as_ref().map_or(0, |memory| memory.len())
+    }
+
+    fn grow(&mut self, bytes: usize) -> Option<()> {
+        let mut larger = Self { memory: Some(map(bytes)?), keys: self.keys };
+        let slots = larger.slots();
+        for lists in self.slots().chunks(1 << 16) {
+            interrupt::check();
+            lists
+                .iter()
+                .filter(|list| list.key != 0)
+                .for_each(|list| *slot(slots, list.key) = *list);
+        }
+        *self = larger;
+        Some(())
+    }
+}
+
+#[inline]
+fn home(slots: &[List], key: u64) -> usize {
+    let mixed = (key ^ key >> 29).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    (mixed >> 32) as usize & (slots.len() - 1)
+}
+
+/// A key's slot, or else the free one for it.
+#[inline]
+fn slot(slots: &mut [List], key: u64) -> &mut List {
+    let mut at = home(slots, key);
+    while slots[at].key != key && slots[at].key != 0 {
+        at = (at + 1) & (slots.len() - 1);
+    }
+    &mut slots[at]
 }
 
 pub struct Gathered {
-    columns: Vec<FxHashMap<u64, List>>,
-    chunks: Vec<u8>,
+    columns: Vec<Table>,
+    chunks: Option<MmapMut>,
+    /// Bytes of the chunks, of the tables, and the most of both together.
+    used: usize,
+    table_bytes: usize,
     memory: usize,
 }
 
 impl Gathered {
     /// It takes at most `memory` bytes, though no less than a few megabytes are of any use.
     pub fn new(columns: usize, memory: usize) -> Self {
-        let memory = memory.clamp(4 << 20, i32::MAX as usize);
-        Self { columns: vec![FxHashMap::default(); columns], chunks: Vec::new(), memory }
+        let columns = (0..columns).map(|_| Table::default()).collect();
+        Self {
+            columns,
+            chunks: None,
+            used: 0,
+            table_bytes: 0,
+            memory: memory.clamp(LEAST_MEMORY, MOST_MEMORY),
+        }
     }
 
-    /// False, with nothing added, if memory is full.
-    #[inline]
-    pub fn add(&mut self, (column, key): Entry, row: Row) -> bool {
-        if let Some(list) = self.columns[usize::from(column)].get_mut(&key) {
-            let difference = row.wrapping_sub(list.last);
-            // Without a branch on the length, which is none for a repeat.
+    /// Adds a row to the lists of at most [`BATCH`] keys. `None`, with nothing added, if memory is
+    /// full.
+    pub fn add(&mut self, column: usize, keys: &[u64], row: Row) -> Option<()> {
+        self.make_room(column)?;
+        let (table, chunks) = (&mut self.columns[column], &mut self.chunks.as_mut()?[..]);
+        let (slots, mut new_keys) = (table.slots(), 0);
+        // Loads that wait for nothing are made side by side, so the misses are had first.
+        let tails = keys.iter().map(|&key| slots[home(slots, key)].tail as usize);
+        std::hint::black_box(tails.fold(0, |sum, tail| sum ^ chunks[tail]));
+        for &key in keys {
+            let list = slot(slots, key);
+            // A heap-only tuple comes under the row of its root, which may be before the last one.
+            // Such a difference wraps around.
+            let difference = row.wrapping_sub(std::mem::replace(&mut list.last, row));
             if difference < 1 << 21 && list.end - list.tail >= 4 {
-                let difference = difference as u32;
-                let [second, third] = [7, 14].map(|bits| u32::from(difference >> bits != 0));
-                let bytes = (difference & 0x7F | second << 7)
-                    | (difference << 1 & 0x7F00 | third << 15)
-                    | (difference << 2 & 0x7F_0000);
-                self.chunks[list.tail as usize..][..4].copy_from_slice(&bytes.to_le_bytes());
-                list.tail += u32::from(difference != 0) + second + third;
-                list.last = row;
-                return true;
+                list.append_short(difference as u32, chunks);
+            } else {
+                new_keys += usize::from(std::mem::replace(&mut list.key, key) == 0);
+                list.append(difference, chunks, &mut self.used);
             }
         }
-        self.add_slowly((column, key), row)
+        table.keys += new_keys;
+        Some(())
     }
 
-    #[inline(never)]
-    fn add_slowly(&mut self, (column, key): Entry, row: Row) -> bool {
-        if !self.make_room(column.into()) {
-            return false;
-        }
-        let list = self.columns[usize::from(column)].entry(key).or_default();
-        // A heap-only tuple comes under the row of its root, which may be before the last one.
-        // Such a difference wraps around.
-        let mut difference = row.wrapping_sub(std::mem::replace(&mut list.last, row));
-        while difference != 0 {
-            if list.tail == list.end {
-                let (start, size) = (self.chunks.len() as u32, List::next_chunk(list.capacity));
-                self.chunks.resize((start + size) as usize + LINK, 0);
-                match list.capacity {
-                    0 => list.head = start,
-                    _ => self.chunks[list.end as usize..][..LINK]
-                        .copy_from_slice(&start.to_ne_bytes()),
-                }
-                (list.tail, list.end) = (start, start + size);
-                list.capacity += size;
-            }
-            self.chunks[list.tail as usize] =
-                difference as u8 & 0x7F | u8::from(difference > 0x7F) << 7;
-            list.tail += 1;
-            difference >>= 7;
-        }
-        true
-    }
-
-    /// Makes sure of room for one more key and one more chunk, charging before it allocates.
+    /// Makes sure of room for a batch of new keys and chunks, charging before it allocates.
     #[inline]
-    fn make_room(&mut self, column: usize) -> bool {
-        let lists = &self.columns[column];
-        let needs_slots = lists.len() == lists.capacity();
-        let needs_chunks = self.chunks.capacity() - self.chunks.len() < MOST_CHUNK as usize + LINK;
-        if !needs_slots && !needs_chunks {
-            return true;
+    fn make_room(&mut self, column: usize) -> Option<()> {
+        while self.chunks.is_none() {
+            self.chunks = map(self.memory);
+            if self.chunks.is_none() {
+                self.memory = Some(self.memory / 2).filter(|&half| half >= LEAST_MEMORY)?;
+            }
         }
-        let more_slots = if needs_slots { lists.capacity().max(1024) } else { 0 };
-        let more_chunks =
-            if needs_chunks { (self.memory / 32).min(self.chunks.len() + 4096) } else { 0 };
-        let slots: usize = self.columns.iter().map(FxHashMap::capacity).sum();
-        (slots + more_slots) * SLOT + self.chunks.capacity() + more_chunks <= self.memory
-            && self.columns[column].try_reserve(more_slots).is_ok()
-            && self.chunks.try_reserve_exact(more_chunks).is_ok()
+        let table = &mut self.columns[column];
+        let is_crowded = 2 * (table.keys + BATCH) * size_of::<List>() > table.bytes();
+        let larger =
+            if is_crowded { (2 * table.bytes()).max(LEAST_SLOTS * size_of::<List>()) } else { 0 };
+        let chunks = self.used + BATCH * (MOST_CHUNK as usize + LINK);
+        (chunks + self.table_bytes + larger < self.memory).then_some(())?;
+        if is_crowded {
+            let smaller = table.bytes();
+            table.grow(larger)?;
+            self.table_bytes += larger - smaller;
+        }
+        Some(())
     }
 
     /// Hands over every list in order, as its entry and its chunks, and starts afresh.
     pub fn drain(&mut self, mut take: impl FnMut(Entry, &[&[u8]])) {
+        let Some(chunks) = self.chunks.take() else { return };
         let mut parts = Vec::new();
-        for (column, lists) in self.columns.iter_mut().enumerate() {
-            let mut lists: Vec<_> = std::mem::take(lists).into_iter().collect();
-            sort(&mut lists);
-            for (key, list) in lists {
+        (self.used, self.table_bytes) = (0, 0);
+        for (column, mut table) in self.columns.iter_mut().map(std::mem::take).enumerate() {
+            let (slots, mut keys) = (table.slots(), 0);
+            for at in 0..slots.len() {
+                slots[keys] = slots[at];
+                keys += usize::from(slots[at].key != 0);
+            }
+            sort(&mut slots[..keys]);
+            for list in &slots[..keys] {
                 interrupt::check();
                 let (mut start, mut capacity) = (list.head as usize, 0);
                 parts.clear();
@@ -137,25 +228,24 @@ impl Gathered {
                     if capacity == list.capacity {
                         break;
                     }
-                    let (contents, rest) = self.chunks[start..].split_at(size as usize);
+                    let (contents, rest) = chunks[start..].split_at(size as usize);
                     parts.push(contents);
                     start = u32::from_ne_bytes([rest[0], rest[1], rest[2], rest[3]]) as usize;
                 }
-                parts.push(&self.chunks[start..list.tail as usize]);
-                take((column as u8, key), &parts);
+                parts.push(&chunks[start..list.tail as usize]);
+                take((column as u8, list.key), &parts);
             }
         }
-        self.chunks = Vec::new();
     }
 }
 
 /// Sorts by key, in steps between which a query can be cancelled.
-fn sort(lists: &mut [(u64, List)]) {
+fn sort(lists: &mut [List]) {
     interrupt::check();
     if lists.len() <= 1 << 20 {
-        return lists.sort_unstable_by_key(|list| list.0);
+        return lists.sort_unstable_by_key(|list| list.key);
     }
-    let (lower, _, upper) = lists.select_nth_unstable_by_key(lists.len() / 2, |list| list.0);
+    let (lower, _, upper) = lists.select_nth_unstable_by_key(lists.len() / 2, |list| list.key);
     sort(lower);
     sort(upper);
 }

@@ -11,7 +11,7 @@ const INLINE_BYTE: f64 = 0.5;
 const TOASTED_BYTE: f64 = 4.0;
 
 /// Nanoseconds for a bitmap scan to visit a cached page, and to get one row from it.
-const PAGE: f64 = 1200.0;
+const PAGE: f64 = 2400.0;
 const FETCH: f64 = 200.0;
 
 /// Long values have more keys, so the false candidates are longer than the average value.

@@ -140,6 +140,11 @@ fn windows(value: &[u8], encoding: Encoding, mut emit: impl FnMut(Key)) -> bool 
         }
         let pause = value.len().min(at + CHECK_EVERY);
         while at < pause {
+            if let ascii @ 1..128 = value[at] {
+                push(Letter(ascii.to_ascii_lowercase().into()));
+                at += 1;
+                continue;
+            }
             match encoding.decode(&value[at..]) {
                 None | Some((0, _)) => return false,
                 Some((code, len)) => {

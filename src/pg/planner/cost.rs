@@ -10,7 +10,7 @@ use crate::pg::searches::Syntax;
 use crate::pg::server::catalog::Catalog;
 use crate::pg::server::datum::Field;
 use crate::pg::server::{
-    self, Costs, Draft, Expr, IndexPath, Method, Quantifier, Restriction, Table,
+    self, Costs, Draft, Expr, IndexPath, Method, Pass, Quantifier, Restriction, Table,
 };
 use crate::pg::spellings::{Spelling, Test};
 use crate::pg::{gin, table};
@@ -242,7 +242,7 @@ fn of_condition(
     let is_valid =
         |own: &Condition| matches!(own, Condition::Patterns(all) if all[0].pattern().is_some());
     let share = match asked {
-        Asked::Known(all, count) if !path.is_implied => {
+        Asked::Known(all, count) if path.pass == Pass::Written => {
             table.share(clause) / (all.len().max(1) as f64 * count)
         }
         // The stock estimate of another spelling is a blind guess, so that of its condition is made.
@@ -272,10 +272,16 @@ fn of_condition(
 /// The estimator of our indexes. It also drops the conditions that are better left as filters.
 pub fn of_path(path: &IndexPath) -> Costs {
     let (our_columns, mut ours, mut others) = (path.index.our_columns(), Vec::new(), Vec::new());
+    // Such a path is dropped, unless another index has a lookup that is better than any.
+    let is_search = |own: &(usize, Expr, _)| our_columns.contains(&own.0) && own.1.call().is_some();
+    if path.pass == Pass::Stock && path.conditions().iter().any(is_search) {
+        let total = units(path.table.tuples() * UNKNOWN_ROW + UNKNOWN_START);
+        return Costs { startup: 0.0, total, share: 1.0, correlation: 0.0, pages: 1.0 };
+    }
     for (number, (column, condition, clause)) in path.conditions().into_iter().enumerate() {
         let asked = our_columns
             .contains(&column)
-            .then(|| Asked::new(path.table, condition, !path.is_implied));
+            .then(|| Asked::new(path.table, condition, path.pass == Pass::Written));
         match asked.flatten() {
             Some(asked) => ours.push((number, Target { index: path.index, column }, asked, clause)),
             None => others.push(number),

@@ -10,7 +10,7 @@ use std::sync::OnceLock;
 use pgrx::pg_sys::{self, PlannerInfo, QueryDesc, RangeTblEntry, RelOptInfo};
 use pgrx::prelude::*;
 
-use super::{PlanNode, Table, catalog, planner, version};
+use super::{Pass, PlanNode, Table, catalog, planner, version};
 use crate::pg;
 
 static STATISTICS: OnceLock<pg_sys::get_relation_stats_hook_type> = OnceLock::new();
@@ -49,7 +49,7 @@ pub unsafe extern "C-unwind" fn table_opened(rel: *mut RelOptInfo) {
     // SAFETY: by the contract above.
     let indexes = unsafe { planner::indexes_of(rel) };
     for index in indexes.into_iter().filter(|index| !index.our_columns().is_empty()) {
-        index.use_our_estimator(false);
+        index.use_our_estimator(Pass::Stock);
         catalog::has_our_index(&index.open().table());
         WITHHELD.set(None);
     }

@@ -49,7 +49,7 @@ pub use call::Call;
 pub use executor::{Invocation, PlanNode, StandIn};
 pub use expr::{Connective, Expr, FunctionCall, Parameter, Quantifier};
 pub use nearest::{Cursor, Ordering};
-pub use planner::{Costs, Draft, IndexInfo, IndexPath, Restriction, Table};
+pub use planner::{Costs, Draft, IndexInfo, IndexPath, Pass, Restriction, Table};
 pub use relation::{Index, Method, Relation};
 pub use routines::{Argument, Bitmap, Heap, Scan};
 pub use rows::Rows;

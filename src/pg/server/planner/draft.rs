@@ -11,7 +11,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, NodeTag, Path, RelOptInfo, RestrictInfo};
 use rustc_hash::FxHashMap;
 
-use super::{IndexInfo, Restriction, Table};
+use super::{IndexInfo, Pass, Restriction, Table};
 use crate::pg::server::list::{items, list_of, node};
 use crate::pg::server::{Expr, version};
 
@@ -168,8 +168,12 @@ impl Draft {
     fn fill_in(&mut self, indexes: &[IndexInfo], joins: &[Restriction]) {
         for index in indexes.iter().map(|index| index.copy()) {
             self.indexes.push((index, index.info().indrestrictinfo));
-            if self.is_implied && !index.our_columns().is_empty() {
-                index.use_our_estimator(true);
+            if !index.our_columns().is_empty() {
+                index.use_our_estimator(if self.is_implied {
+                    Pass::Implied
+                } else {
+                    Pass::Written
+                });
             }
             // SAFETY: it is our copy, with a list of restrictions.
             unsafe {

@@ -117,9 +117,12 @@ impl IndexInfo {
         Self(node(IndexOptInfo { indexkeys, indexprs, amsearchnulls: false, ..*self.info() }))
     }
 
-    /// With `is_implied`, the estimator is told that the conditions are not the user's own.
-    pub(in super::super) fn use_our_estimator(self, is_implied: bool) {
-        let estimator: CostEstimator = if is_implied { estimate_implied } else { estimate_written };
+    pub(in super::super) fn use_our_estimator(self, pass: Pass) {
+        let estimator: CostEstimator = match pass {
+            Pass::Stock => estimate_stock,
+            Pass::Written => estimate_written,
+            Pass::Implied => estimate_implied,
+        };
         // SAFETY: 15 declares the field without its parameters; the call is the same.
         unsafe { (&raw mut (*self.0).amcostestimate).cast::<CostEstimator>().write(estimator) };
     }
@@ -135,11 +138,22 @@ pub struct Costs {
     pub pages: f64,
 }
 
+/// What a path is made for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pass {
+    /// The server's own paths, which a draft replaces if one of our indexes can be of use.
+    Stock,
+    /// A draft with the user's own clauses.
+    Written,
+    /// A draft with the conditions that those imply.
+    Implied,
+}
+
 /// A handle to a path that is being costed.
 pub struct IndexPath {
     pub table: Table,
     pub index: IndexInfo,
-    pub is_implied: bool,
+    pub pass: Pass,
     path: *mut pg_sys::IndexPath,
     loops: f64,
 }
@@ -202,7 +216,7 @@ impl IndexPath {
 
 /// `amcostestimate`. Its only caller, `cost_index`, passes a path that is new.
 macro_rules! estimator {
-    ($name:ident, $is_implied:literal) => {
+    ($name:ident, $pass:expr) => {
         #[allow(clippy::too_many_arguments)]
         unsafe extern "C-unwind" fn $name(
             root: *mut PlannerInfo,
@@ -218,7 +232,7 @@ macro_rules! estimator {
             unsafe {
                 let (index, table) =
                     (IndexInfo((*path).indexinfo), Table { root, rel: (*path).path.parent });
-                let path = IndexPath { table, index, is_implied: $is_implied, path, loops };
+                let path = IndexPath { table, index, pass: $pass, path, loops };
                 let costs = pgrx::pgrx_extern_c_guard(|| cost::of_path(&path));
                 (*startup, *total, *share) = (costs.startup, costs.total, costs.share);
                 (*correlation, *pages) = (costs.correlation, costs.pages);
@@ -227,5 +241,6 @@ macro_rules! estimator {
     };
 }
 
-estimator!(estimate_written, false);
-estimator!(estimate_implied, true);
+estimator!(estimate_stock, Pass::Stock);
+estimator!(estimate_written, Pass::Written);
+estimator!(estimate_implied, Pass::Implied);

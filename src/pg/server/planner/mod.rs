@@ -6,5 +6,5 @@ mod table;
 
 pub use draft::Draft;
 pub(super) use index::indexes_of;
-pub use index::{Costs, IndexInfo, IndexPath};
+pub use index::{Costs, IndexInfo, IndexPath, Pass};
 pub use table::{Restriction, Table};
