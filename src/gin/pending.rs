@@ -10,6 +10,7 @@ use super::layout::META_BLOCK;
 use super::page::Page;
 use super::summary::Summary;
 use crate::graph::{Choice, Packed, Row, Term};
+use crate::similarity::Bound;
 use crate::trigram::Key;
 
 impl<P: Pages> Column<P> {
@@ -33,31 +34,57 @@ impl<P: Pages> Column<P> {
 
     /// The rows of the list that pass a graph or are opaque. The summary must be this column's.
     pub fn pending(&self, choice: &Choice, summary: &mut Summary) -> Option<Vec<Row>> {
+        let mut search = Search::new(choice);
+        self.read_on(summary, |page, entries, is_last| search.take(self, page, entries, is_last))?;
+        Some([search.rows, summary.search(choice)].concat())
+    }
+
+    /// The rows of the list that may score `least`: of those that are not summarised, all.
+    pub fn pending_similar(
+        &self,
+        bound: &Bound,
+        least: f64,
+        summary: &mut Summary,
+    ) -> Option<Vec<Row>> {
+        let mut rows = Vec::new();
+        self.read_on(summary, |page, entries, _| {
+            rows.push(page.pending_row(entries.start)?);
+            Some(())
+        })?;
+        Some([rows, summary.similar(bound, least)?].concat())
+    }
+
+    /// Brings a summary up to date if it is time for that, and shows `visit` the rows that it lacks.
+    fn read_on(
+        &self,
+        summary: &mut Summary,
+        mut visit: impl FnMut(Page, Range<usize>, bool) -> Option<()>,
+    ) -> Option<()> {
         let start = summary.anchor.and_then(|anchor| self.anchored(anchor)).unwrap_or_else(|| {
             if summary.memory() > 0 {
                 *summary = Summary::default();
             }
             self.head()
         });
-        if start.1.is_none() {
-            return Some(Vec::new());
+        if start.1.is_some() {
+            summary.start_scan();
         }
-        summary.start_scan();
-        let (mut search, mut is_growing) = (Search::new(choice), summary.is_growing());
-        self.walk(start, |block, page| {
+        let (mut is_growing, mut is_within_row) = (true, false);
+        let walked = self.walk(start, |block, page| {
             is_growing &= page.right().is_some() && page.lsn() != 0 && summary.is_growing();
-            // A row that fills several pages may be summarised only in part, so it is searched too.
-            if !is_growing || !page.ends_its_row() || search.is_within_row {
-                each_row(page, |entries, is_last| search.take(self, page, entries, is_last))?;
+            // A row that fills several pages may be summarised only in part, so it is shown too.
+            if !is_growing || !page.ends_its_row() || is_within_row {
+                each_row(page, |entries, is_last| visit(page, entries, is_last))?;
             }
+            is_within_row = !page.ends_its_row();
             if is_growing {
                 each_row(page, |entries, _| self.summarise(page, entries, summary))?;
-                summary.anchor =
-                    page.ends_its_row().then_some((block, page.lsn())).or(summary.anchor);
+                summary.anchor = (!is_within_row).then_some((block, page.lsn())).or(summary.anchor);
             }
             Some(())
-        })?;
-        Some([search.rows, summary.search(choice)].concat())
+        });
+        summary.settle();
+        walked
     }
 
     fn summarise(&self, page: Page, entries: Range<usize>, summary: &mut Summary) -> Option<()> {

@@ -7,7 +7,8 @@
 
 use rustc_hash::FxHashMap;
 
-use crate::graph::{Choice, Row, Term};
+use crate::graph::{Choice, OFFSET_BITS, Postings, Row, Sink, Term};
+use crate::similarity::{Bound, Extent};
 use crate::trigram::Key;
 
 /// Scans that search the list before it is summarised, which takes as long as they did.
@@ -25,6 +26,7 @@ pub struct Summary {
     rows: Vec<Row>,
     /// For each key, the places in `rows` of those that have it.
     lists: FxHashMap<Key, Vec<u32>>,
+    keys: Vec<Key>,
     entries: usize,
 }
 
@@ -53,29 +55,53 @@ impl Summary {
             self.rows.push(row);
         }
         for key in keys {
-            self.lists.entry(key).or_default().push(self.rows.len() as u32 - 1);
+            let list = self.lists.entry(key).or_default();
+            self.keys.extend(list.is_empty().then_some(key));
+            list.push(self.rows.len() as u32 - 1);
             self.entries += 1;
         }
     }
 
+    /// Makes the keys that were added ready to be searched.
+    pub(super) fn settle(&mut self) {
+        if !self.keys.is_sorted() {
+            // The stable sort finds the part that is sorted already.
+            self.keys.sort();
+        }
+    }
+
+    fn lists<'a>(&'a self, term: &'a Term) -> impl Iterator<Item = &'a Vec<u32>> {
+        let (first, last) = term.bounds();
+        let keys = self.keys[self.keys.partition_point(|&key| key < first)..].iter();
+        keys.take_while(move |&&key| key <= last)
+            .filter(|&&key| term.accepts(key))
+            .map(|key| &self.lists[key])
+    }
+
     /// The sorted places of the rows that have any of some terms.
     fn places<'a>(&self, terms: impl IntoIterator<Item = &'a Term>) -> Vec<u32> {
+        crate::interrupt::check();
         let mut places = Vec::new();
-        for term in terms {
-            if let Term::Key(key) = term {
-                places.extend(self.lists.get(key).into_iter().flatten());
-                continue;
-            }
-            crate::interrupt::check();
-            let (first, last) = term.bounds();
-            let is_accepted = |key: &Key| (first..=last).contains(key) && term.accepts(*key);
-            places.extend(
-                self.lists.iter().filter(|list| is_accepted(list.0)).flat_map(|list| list.1),
-            );
-        }
+        terms.into_iter().for_each(|term| places.extend(self.lists(term).flatten()));
         places.sort_unstable();
         places.dedup();
         places
+    }
+
+    /// The rows that may score `least`.
+    pub(super) fn similar(&self, bound: &Bound, least: f64) -> Option<Vec<Row>> {
+        let table = Extent {
+            blocks: self.rows.len().div_ceil(1 << OFFSET_BITS) as u32,
+            offsets: 1 << OFFSET_BITS,
+        };
+        let (needed, mut rows) = (bound.needed(least), Vec::new());
+        if !self.rows.is_empty() {
+            bound.count(self, table, needed, |place, ceiling| {
+                rows.extend((f64::from(ceiling) >= least).then(|| self.rows[place as usize]));
+                needed
+            })?;
+        }
+        Some(rows)
     }
 
     /// The rows that pass a graph or are opaque.
@@ -90,5 +116,17 @@ impl Summary {
         }
         places.extend(self.places([&Term::Key(Key::OPAQUE)]));
         places.into_iter().map(|place| self.rows[place as usize]).collect()
+    }
+}
+
+/// As an index whose rows are the places.
+impl Postings for Summary {
+    fn read(&self, term: &Term, sink: &mut impl Sink) -> Option<()> {
+        let mut run = Vec::new();
+        self.lists(term).try_for_each(|list| {
+            run.clear();
+            run.extend(list.iter().map(|&place| Row::from(place)));
+            sink.take(&run)
+        })
     }
 }

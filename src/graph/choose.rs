@@ -163,7 +163,18 @@ impl Choice {
         rows: Option<Vec<Row>>,
         memory: usize,
     ) -> Option<Vec<Row>> {
-        self.sieve.run(&self.packed, index, rows, memory, |rows| self.table.recheck_cost(rows))
+        self.sift_for(self.table, index, rows, memory)
+    }
+
+    /// The same, for a table whose rechecks have turned out to cost otherwise.
+    pub fn sift_for(
+        &self,
+        table: Table,
+        index: &impl Postings,
+        rows: Option<Vec<Row>>,
+        memory: usize,
+    ) -> Option<Vec<Row>> {
+        self.sieve.run(&self.packed, index, rows, memory, |rows| table.recheck_cost(rows))
     }
 
     pub fn memory(&self) -> usize {

@@ -75,7 +75,7 @@ impl Run {
     fn visit(&mut self, node: PlanNode) -> bool {
         self.fixed.extend(node.fixed_parameters());
         let is_above = node.children().into_iter().filter(|&child| self.visit(child)).count() > 0;
-        node.index().inspect(|index| index.adopt());
+        node.index().into_iter().chain(node.written_indexes()).for_each(|index| index.adopt());
         let table = node.table();
         let is_indexed = table.as_ref().map_or(is_above, catalog::has_our_index);
         if is_indexed {

@@ -1,10 +1,12 @@
 //! `gin_regram_ops`: its scans, its statistics and its build.
 
 mod build;
+mod pending;
 mod scan;
 mod statistics;
 
 pub use build::build;
+pub use pending::insert_limits;
 pub use scan::{can_count, extent, graph, reader, scan};
 pub use statistics::{Frequencies, choose};
 

@@ -7,12 +7,13 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use pgrx::pg_sys::{self, Oid};
-use rustc_hash::FxHashMap;
+use pgrx::pg_sys;
 
+use super::pending::with_summary;
 use super::{Column, choose, column};
-use crate::gin::Summary;
-use crate::graph::{Choice, Lists, Lookup, Packed, Postings, Reader, Row, Term};
+use crate::graph::{
+    Choice, Lists, Lookup, OFFSET_BITS, Packed, Postings, Reader, Row, Table, Term,
+};
 use crate::pg::condition::Condition;
 use crate::pg::server::{self, Argument, Bitmap, Index, Scan};
 use crate::pg::settings::{ACCELERATE, Accelerate};
@@ -25,12 +26,13 @@ use crate::trigram::Key;
 const LONG_LIST: u32 = 256;
 const FEW_PAGES: u32 = 32;
 
-/// Bytes of the summaries of pending lists.
-const MAX_SUMMARIES: usize = 24 << 20;
+/// Nanoseconds for a page of a table that has to come from the disk, beside others.
+const COLD_PAGE: f64 = 30_000.0;
+
+/// Pages that are asked for at once. More are left to the server, for a `LIMIT` may not want them.
+const MAX_PREFETCHED: usize = 1024;
 
 thread_local! {
-    /// By index and column. A rebuilt index has no page with the LSN of its old summary's anchor.
-    static SUMMARIES: RefCell<FxHashMap<(Oid, usize), Summary>> = RefCell::default();
     /// The graphs for the scan that GIN is starting. A pattern without one is only rechecked.
     static CHOSEN: RefCell<Vec<(Argument, Option<Rc<Packed>>)>> = const { RefCell::new(Vec::new()) };
     /// The latest scan, and how many times in a row it has run.
@@ -104,6 +106,7 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
         && let Some(rows) = sift(&lookups(&scan.index, &patterns, Reader::Sieve))
     {
         scan.note();
+        prefetch(&scan.index, &rows);
         return bitmap.add_rows(&rows);
     }
     leave_to_gin(scan, &lookups(&scan.index, &patterns, Reader::Gin), bitmap);
@@ -135,31 +138,30 @@ fn lookups<'a>(
 fn sift(lookups: &[PatternLookup]) -> Option<Vec<Row>> {
     let memory = server::settings().work_mem;
     let first = lookups.first().filter(|first| !first.choice.packed.is_everything())?;
-    let mut unsifted =
-        Lists { rows: pending(&first.column, &first.choice)?, most: memory / size_of::<Row>() };
+    let mut unsifted = Lists {
+        rows: with_summary(&first.column, |summary| first.column.pending(&first.choice, summary))?,
+        most: memory / size_of::<Row>(),
+    };
     let mut rows = None;
     for PatternLookup { column, choice, .. } in lookups {
         column.read(&Term::Key(Key::OPAQUE), &mut unsifted)?;
-        rows = Some(choice.sift(column, rows, memory)?);
+        let page_cost = if server::is_cache_cold() { COLD_PAGE } else { choice.table.page_cost };
+        rows = Some(choice.sift_for(Table { page_cost, ..choice.table }, column, rows, memory)?);
     }
     rows.as_mut()?.extend(unsifted.rows);
     rows
 }
 
-/// The candidates in the pending list, by way of this backend's summary of it.
-fn pending(column: &Column, choice: &Choice) -> Option<Vec<Row>> {
-    let name = (column.pages.relation().oid(), column.number);
-    // It is taken out meanwhile, so that a cancel drops one that is half updated.
-    let mut summary = SUMMARIES.with_borrow_mut(|all| all.remove(&name)).unwrap_or_default();
-    let rows = column.pending(choice, &mut summary);
-    SUMMARIES.with_borrow_mut(|all| {
-        if summary.memory() > 0 && all.values().map(Summary::memory).sum::<usize>() > MAX_SUMMARIES
-        {
-            all.clear();
+/// From a cold cache, most of a search is waiting for the candidates' pages one after the other.
+fn prefetch(index: &Index, rows: &[Row]) {
+    if server::is_cache_cold() {
+        let pages = rows.chunk_by(|a, b| a >> OFFSET_BITS == b >> OFFSET_BITS);
+        let blocks: Vec<_> =
+            pages.map(|rows| (rows[0] >> OFFSET_BITS) as u32).take(MAX_PREFETCHED + 1).collect();
+        if blocks.len() <= MAX_PREFETCHED {
+            index.table().prefetch(&blocks);
         }
-        all.extend((!summary.is_idle()).then_some((name, summary)));
-    });
-    rows
+    }
 }
 
 fn leave_to_gin(scan: &Scan, lookups: &[PatternLookup], bitmap: &mut Bitmap) {
@@ -185,10 +187,10 @@ fn leave_to_gin(scan: &Scan, lookups: &[PatternLookup], bitmap: &mut Bitmap) {
     scan.leave_to_stock(bitmap);
 }
 
-/// Adds the rows that may score `least` against a query, and all that are pending.
+/// Adds the rows that may score `least` against a query.
 fn count(column: &Column, bound: &Bound, least: f64, bitmap: &mut Bitmap) -> Option<()> {
     let table = extent(column.pages).filter(|_| can_count())?;
-    let mut rows = column.all_pending()?;
+    let mut rows = with_summary(column, |summary| column.pending_similar(bound, least, summary))?;
     let needed = bound.needed(least);
     bound.count(column, table, needed, |row, ceiling| {
         rows.extend((f64::from(ceiling) >= least).then_some(row));
@@ -197,6 +199,7 @@ fn count(column: &Column, bound: &Bound, least: f64, bitmap: &mut Bitmap) -> Opt
         }
         needed
     })?;
+    prefetch(column.pages, &rows);
     bitmap.add_rows(&rows);
     Some(())
 }

@@ -14,7 +14,7 @@ use pgrx::prelude::*;
 
 use super::call::{Call, function_info};
 use super::catalog::Catalog;
-use super::list::{ints, items};
+use super::list::{ints, items, oids};
 use super::{Expr, Index, Relation, TextArray, Value, datum, exports, nearest, version};
 
 const TRACKED_AS_C: u8 = pg_sys::TrackFunctionsLevel::TRACK_FUNC_PL as u8;
@@ -99,6 +99,24 @@ impl PlanNode {
             };
             (!index.is_null()).then(|| Index::new(Relation::share(index)))
         }
+    }
+
+    /// The indexes of ours into which the node will insert. They are locked as it will lock them.
+    pub fn written_indexes(self) -> Vec<Index> {
+        if self.state().type_ != NodeTag::T_ModifyTableState {
+            return Vec::new();
+        }
+        // SAFETY: the tag tells the type. The node has that many tables, and holds them open.
+        let indexes: Vec<_> = unsafe {
+            let node = self.cast::<pg_sys::ModifyTableState>();
+            let count =
+                if node.operation == pg_sys::CmdType::CMD_DELETE { 0 } else { node.mt_nrels };
+            let tables =
+                (0..count as usize).map(|at| (*node.resultRelInfo.add(at)).ri_RelationDesc);
+            tables.flat_map(|table| oids(pg_sys::RelationGetIndexList(table))).collect()
+        };
+        let ours = indexes.into_iter().filter(|&index| Catalog::is_our_index(index));
+        ours.map(|index| Index::new(Relation::open(index, pg_sys::RowExclusiveLock))).collect()
     }
 
     /// The rows that the planner expects the node to give.

@@ -53,7 +53,7 @@ pub use planner::{Costs, Draft, IndexInfo, IndexPath, Pass, Restriction, Table};
 pub use relation::{Index, Method, Relation};
 pub use routines::{Argument, Bitmap, Heap, Scan};
 pub use rows::Rows;
-pub use storage::{NewPages, TemporaryFile};
+pub use storage::{NewPages, TemporaryFile, is_cache_cold};
 pub use value::{TextArray, Value};
 pub use version::checks_old_snapshots;
 
@@ -99,6 +99,7 @@ pub struct Settings {
     /// In bytes.
     pub work_mem: usize,
     pub maintenance_work_mem: usize,
+    pub gin_pending_list_limit: usize,
     pub cpu_tuple_cost: f64,
     pub random_page_cost: f64,
     pub enable_indexscan: bool,
@@ -112,6 +113,7 @@ pub fn settings() -> Settings {
         Settings {
             work_mem: pg_sys::work_mem as usize * 1024,
             maintenance_work_mem: pg_sys::maintenance_work_mem as usize * 1024,
+            gin_pending_list_limit: pg_sys::gin_pending_list_limit as usize * 1024,
             cpu_tuple_cost: pg_sys::cpu_tuple_cost,
             random_page_cost: pg_sys::random_page_cost,
             enable_indexscan: pg_sys::enable_indexscan,

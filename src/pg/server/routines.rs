@@ -54,7 +54,9 @@ impl Index {
             let stock = unsafe { *self.0.data().rd_indam };
             let mut ours = IndexAmRoutine { amgetbitmap: Some(get_bitmap), ..stock };
             match method {
-                Method::Gin => ours.ambuild = Some(build),
+                Method::Gin => {
+                    ours = IndexAmRoutine { ambuild: Some(build), aminsert: Some(insert), ..ours }
+                }
                 _ => ours.amgettuple = Some(get_tuple),
             }
             &*Box::leak(Box::new(Routines { stock, ours }))
@@ -243,6 +245,50 @@ unsafe extern "C-unwind" fn build(
             // SAFETY: the arguments are passed on as they came.
             unsafe { pg_guard_ffi_boundary(|| build(table, index, info)) }
         }
+    }
+}
+
+/// `aminsert`. It is GIN's own, under the settings that we choose for its pending list.
+#[pg_guard]
+#[allow(clippy::too_many_arguments)]
+unsafe extern "C-unwind" fn insert(
+    index: pg_sys::Relation,
+    values: *mut Datum,
+    nulls: *mut bool,
+    place: pg_sys::ItemPointer,
+    table: pg_sys::Relation,
+    check: pg_sys::IndexUniqueCheck::Type,
+    is_unchanged: bool,
+    info: *mut pg_sys::IndexInfo,
+) -> bool {
+    /// Sets the two, in kilobytes, until it is dropped. No SQL runs meanwhile that could set them.
+    struct Limits([i32; 2]);
+    impl Limits {
+        fn swap(&mut self) {
+            // SAFETY: they are the backend's own variables.
+            unsafe {
+                std::ptr::swap(&raw mut pg_sys::gin_pending_list_limit, &mut self.0[0]);
+                std::ptr::swap(&raw mut pg_sys::work_mem, &mut self.0[1]);
+            }
+        }
+    }
+    impl Drop for Limits {
+        fn drop(&mut self) {
+            self.swap();
+        }
+    }
+
+    let insert = stock(Method::Gin).aminsert.expect("GIN can insert");
+    // SAFETY: the index is open.
+    let limits = gin::insert_limits(&Index::new(unsafe { Relation::share(index) }));
+    let mut limits =
+        limits.map(|bytes| Limits(bytes.map(|own| (own / 1024).min(i32::MAX as usize) as i32)));
+    limits.iter_mut().for_each(Limits::swap);
+    // SAFETY: the arguments are passed on as they came.
+    unsafe {
+        pg_guard_ffi_boundary(|| {
+            insert(index, values, nulls, place, table, check, is_unchanged, info)
+        })
     }
 }
 

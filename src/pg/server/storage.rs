@@ -1,24 +1,57 @@
 //! Locked pages, the pages of a new index, and temporary files.
 
+use std::cell::Cell;
 use std::ops::Deref;
 use std::ptr::null_mut;
+use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::{self, Buffer};
 
-use super::{Index, version};
+use super::{Index, Relation, version};
 use crate::gin::{PAGE_SIZE, Pages, Spill, Storage};
 use crate::interrupt;
+
+/// A read that takes longer has come from the disk, and not from the system's cache.
+const DISK_READ: Duration = Duration::from_micros(30);
+const JUST_NOW: Duration = Duration::from_millis(20);
+
+thread_local! {
+    static LAST_DISK_READ: Cell<Option<Instant>> = const { Cell::new(None) };
+}
 
 /// A pinned page under a lock.
 pub struct Locked(Buffer);
 
 impl Locked {
     fn new(index: &Index, block: u32, is_exclusive: bool) -> Self {
-        // SAFETY: the index is open, and the buffer is pinned before it is locked.
-        unsafe {
-            let buffer = pg_sys::ReadBuffer(index.0.raw(), block);
-            version::lock_buffer(buffer, is_exclusive);
-            Self(buffer)
+        // SAFETY: a plain read of the backend's own counter.
+        let reads = || unsafe { pg_sys::pgBufferUsage.shared_blks_read };
+        let (before, start) = (reads(), Instant::now());
+        // SAFETY: the index is open.
+        let buffer = unsafe { pg_sys::ReadBuffer(index.0.raw(), block) };
+        if reads() != before && start.elapsed() > DISK_READ {
+            LAST_DISK_READ.set(Some(start));
+        }
+        // SAFETY: it has just been pinned.
+        unsafe { version::lock_buffer(buffer, is_exclusive) };
+        Self(buffer)
+    }
+}
+
+/// Whether one of our indexes has just had to wait for the disk. Its table then will, too.
+pub fn is_cache_cold() -> bool {
+    LAST_DISK_READ.get().is_some_and(|time| time.elapsed() < JUST_NOW)
+}
+
+impl Relation {
+    /// Asks the disk for some blocks all at once, unless `effective_io_concurrency` forbids that.
+    pub fn prefetch(&self, blocks: &[u32]) {
+        // SAFETY: a plain read of a setting.
+        let end = if unsafe { pg_sys::effective_io_concurrency } > 0 { self.blocks() } else { 0 };
+        for &block in blocks.iter().filter(|&&block| block < end) {
+            interrupt::check();
+            // SAFETY: the relation is open, and has that block.
+            unsafe { pg_sys::PrefetchBuffer(self.raw(), pg_sys::ForkNumber::MAIN_FORKNUM, block) };
         }
     }
 }
