@@ -10,7 +10,8 @@ MAJOR = $(shell $(PRINT_MAJOR))
 LIBRARY_DIR = $(DESTDIR)$(shell $(PG_CONFIG) --pkglibdir)
 EXTENSION_DIR = $(DESTDIR)$(shell $(PG_CONFIG) --sharedir)/extension
 PG_REGRESS = $(dir $(shell $(PG_CONFIG) --pgxs))../test/regress/pg_regress
-FOR_SERVER = PGRX_PG_CONFIG_PATH="$$(command -v $(PG_CONFIG))"
+# The only pgrx that knows 19 asks for Rust 1.96, and builds on 1.95 all the same.
+FOR_19 = $(if $(filter 19,$(MAJOR)),--ignore-rust-version)
 SUDO ?= $(if $(DESTDIR),,$(shell test -w "$(LIBRARY_DIR)" || echo sudo))
 
 SOURCES := Cargo.toml Cargo.lock $(shell find src -name '*.rs')
@@ -18,16 +19,21 @@ REGRESS := $(sort $(basename $(notdir $(wildcard pg_test/sql/*.sql))))
 PAIRS ?= 20000000
 SECONDS ?= 600
 
-.PHONY: all install uninstall installcheck test test-versions test-long fuzz lint demo bench package clean help
+.PHONY: all install uninstall installcheck test test-versions test-long fuzz lint demo bench package clean help FORCE
 
 all: ## build the library
 	@scripts/setup build
 	@$(MAKE) --no-print-directory "target/pg$$($(PRINT_MAJOR))/pg_regram.so"
 
-# A file target, so that `sudo make install` after `make` needs no cargo.
-target/pg%/pg_regram.so: $(SOURCES)
-	$(FOR_SERVER) $(CARGO) build --locked --release --features pg$*
+# Which server the library was built for. It is touched only when that changes.
+.PRECIOUS: target/pg%/server
+target/pg%/server: FORCE
 	@mkdir -p $(@D)
+	@server=$$(scripts/describe-server) && { [ "$$server" = "$$(cat $@ 2>/dev/null)" ] || echo "$$server" >$@; }
+
+# A file target, so that `sudo make install` after `make` needs no cargo.
+target/pg%/pg_regram.so: $(SOURCES) target/pg%/server
+	eval env $$(cat $(@D)/server) $(CARGO) build --locked --release --features pg$* $(FOR_19)
 	@cp target/release/libpg_regram.so $@
 
 install: all ## install into the server of PG_CONFIG, under DESTDIR if that is set
@@ -46,16 +52,19 @@ installcheck: ## run the pg_regress tests against a running server, found by PGH
 test: ## run the unit, property, pg_regress and server tests; ONLY=name picks some
 	@scripts/setup test
 	@$(MAKE) --no-print-directory all
-	$(CARGO) test --locked --workspace -- $(ONLY)
+	$(CARGO) test --locked --workspace --no-fail-fast -- $(ONLY)
 
-test-versions: ## fetch PostgreSQL 16 and 18, run the tests on both, then pg_upgrade and a fresh clone
+test-versions: ## fetch PostgreSQL 16 to 19 and run the tests on each, then upgrades and a fresh clone
 	@scripts/setup versions
 	$(MAKE) test PG_CONFIG="$$(scripts/fetch-server 16)"
+	$(MAKE) test PG_CONFIG="$$(scripts/fetch-server 17)"
 	$(MAKE) test PG_CONFIG="$$(scripts/fetch-server 18)"
+	$(MAKE) test PG_CONFIG="$$(scripts/fetch-server 19)"
 	NEW_PG_CONFIG="$$(scripts/fetch-server 18)" $(MAKE) test ONLY="--ignored"
 
-test-long: ## run the differential test on PAIRS pattern-subject pairs, from SEED or the clock
-	PAIRS=$(PAIRS) SEED=$(or $(SEED),$(shell date +%s)) $(MAKE) test ONLY="--nocapture differential::"
+test-long: ## run the differential tests on PAIRS pairs, from SEED or the clock, and try every encoding
+	ENCODINGS=1 PAIRS=$(PAIRS) SEED=$(or $(SEED),$(shell date +%s)) \
+		$(MAKE) test ONLY="--nocapture differential:: encodings::"
 
 fuzz: ## run each cargo-fuzz target for SECONDS
 	scripts/fuzz $(SECONDS)
@@ -64,8 +73,8 @@ lint: ## check formatting, clippy and shellcheck
 	@scripts/setup lint
 	$(CARGO) fmt --all --check
 	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
-	$(FOR_SERVER) $(CARGO) clippy --locked --workspace --all-targets \
-		--features "pg$$($(PRINT_MAJOR))" -- -D warnings
+	eval env $$(scripts/describe-server) $(CARGO) clippy --locked --workspace --all-targets \
+		--features "pg$$($(PRINT_MAJOR))" $(FOR_19) -- -D warnings
 	$(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	shellcheck .ci/run scripts/*
 
@@ -74,7 +83,7 @@ demo: ## search real text on a throwaway server, beside pg_trgm and a sequential
 	@$(MAKE) --no-print-directory all
 	@$(CARGO) run --locked -p bench -- demo
 
-bench: ## run the benchmark; PARTS="gin gist functions writes clients overhead scale" picks some
+bench: ## run the benchmark; PARTS="gin writes" picks some of the parts in docs/performance.md
 	@scripts/setup bench
 	@$(MAKE) --no-print-directory all
 	@$(CARGO) run --locked -p bench -- $(PARTS)

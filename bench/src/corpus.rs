@@ -86,6 +86,15 @@ fn japanese() -> Vec<String> {
     encoding_rs::EUC_JP.decode(&bytes.concat()).0.lines().map(str::to_owned).collect()
 }
 
+/// The Latin spellings of the names in one of them.
+pub fn names() -> Vec<String> {
+    let bytes = read("/usr/share/edict/enamdict", "enamdict");
+    let text = encoding_rs::EUC_JP.decode(&bytes).0;
+    let spelling =
+        |line: &str| Some(line.split_once(") ")?.1.split(['/', '(']).next()?.trim().to_owned());
+    text.lines().filter_map(spelling).collect()
+}
+
 /// Generated web-server lines. They have few distinct characters, so all trigrams are common.
 fn access_log(lines: usize) -> Vec<String> {
     fn weighted<T: Copy>(rng: &mut Rng, choices: &[(T, u32)]) -> T {

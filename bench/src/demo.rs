@@ -7,7 +7,7 @@ use crate::corpus::PROSE;
 use crate::query::Query;
 use crate::report::{Table, figure, step, times};
 
-const SEARCHES: [(&str, &str); 7] = [
+const SEARCHES: [(&str, &str); 8] = [
     ("LIKE", "%electromagnet%"),
     ("ILIKE", "%new zealand%"),
     ("LIKE", "%qq%"),
@@ -15,11 +15,14 @@ const SEARCHES: [(&str, &str); 7] = [
     ("~", "colou?r(ed|ing|less) (glass|liquid)"),
     ("~*", r"\mthe (north|south) pole\M"),
     ("ILIKE", "%the%"),
+    ("%>", "electromagnatism"),
 ];
 
 pub fn run(server: &Server) {
     let rows = step("Reading a dictionary", PROSE.rows);
     let mut contenders = Index::both("gin").map(|index| Contender::new(server, index));
+    // The similarity operators are pg_trgm's, whichever index serves them.
+    contenders[0].db.run("CREATE EXTENSION pg_trgm");
     for contender in &mut contenders {
         contender.load(PROSE.name, &rows);
         contender.build(PROSE.name);

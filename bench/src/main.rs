@@ -3,8 +3,10 @@
 //! Every answer is compared with the stock server's, and a difference ends the run.
 //! `docs/performance.md` gives the method and the current figures.
 
+mod blocklist;
 mod chart;
 mod clients;
+mod cold;
 mod contender;
 mod corpus;
 mod demo;
@@ -14,6 +16,7 @@ mod overhead;
 mod query;
 mod report;
 mod scale;
+mod statements;
 mod writes;
 
 use std::process::ExitCode;
@@ -23,8 +26,12 @@ use pg_test::Server;
 
 type Part = (&'static str, fn(&Server));
 
-const PARTS: [Part; 7] = [
+const PARTS: [Part; 11] = [
     ("gin", indexes::gin),
+    ("statements", statements::plain),
+    ("similarity", statements::similarity),
+    ("cold", cold::run),
+    ("blocklist", blocklist::run),
     ("gist", indexes::gist),
     ("functions", functions::run),
     ("writes", writes::run),

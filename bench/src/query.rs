@@ -43,7 +43,7 @@ impl Query {
         format!("{} {}", self.operator, literal(self.pattern))
     }
 
-    fn sql(&self) -> String {
+    pub fn sql(&self) -> String {
         let operand = if self.operator.ends_with(" ANY") {
             let patterns: Vec<_> = list(self.pattern).iter().map(|text| literal(text)).collect();
             format!("(ARRAY[{}])", patterns.join(", "))

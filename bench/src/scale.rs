@@ -1,4 +1,4 @@
-//! The access log at its usual size, and at ten times that.
+//! The access log at its usual size and at ten times that, built with the server's default memory.
 
 use std::fs;
 use std::time::Duration;
@@ -18,13 +18,14 @@ pub fn run(server: &Server) {
         let mut contenders = Index::both("gin").map(|index| Contender::new(server, index));
         let builds = contenders.each_mut().map(|contender| {
             contender.load(corpus.name, &rows);
+            contender.db.run("SET maintenance_work_mem = '64MB'");
             let (backend, mut peak) = (contender.db.number("SELECT pg_backend_pid()"), 0);
             let sample = || peak = peak.max(private_kilobytes(backend));
             let build =
                 while_running(Duration::from_millis(50), sample, || contender.build(corpus.name));
             let build = build.expect("GIN takes any value");
             format!(
-                "{:.0} s, {:.0} MB, peak memory {} MB",
+                "{:.1} s, {:.0} MB, peak memory {} MB",
                 build.seconds,
                 build.megabytes,
                 peak / 1024

@@ -4,7 +4,7 @@ use pg_test::Server;
 
 use crate::contender::{Contender, Index};
 use crate::corpus;
-use crate::report::{Table, figure, quantile, step, timed};
+use crate::report::{Table, figure, quantile, step, timed, times};
 
 /// Bytes of text that the table starts with, and as many are inserted.
 const BYTES: usize = 5_000_000;
@@ -23,6 +23,7 @@ pub fn run(server: &Server) {
         "pg_trgm's",
         "in batches, rows/s",
         "pg_trgm's",
+        "WAL, times pg_trgm's",
     ]);
     for method in ["gin", "gist"] {
         // The GiST index of pg_trgm refuses whole files.
@@ -36,31 +37,46 @@ pub fn run(server: &Server) {
                 contender.load("written", &rows[..count]);
                 contender.build("written");
             }
-            let [singly, batched] = [1, BATCH].map(|batch| {
+            let [(singly, _), (batched, wal)] = [1, BATCH].map(|batch| {
                 step("Inserting", || insert(&mut contenders, &rows[count..2 * count], batch))
             });
 
             let rate = |ms: &Vec<f64>| figure(1000.0 * count as f64 / ms.iter().sum::<f64>());
             let p99 = singly.iter().map(|ms| figure(quantile(ms, 0.99)));
             let cells = singly.iter().map(rate).chain(p99).chain(batched.iter().map(rate));
+            let cells = cells.chain([times(wal[0] / wal[1])]);
             table.row(format!("{method}, {}", corpus.name), cells);
         }
     }
     table.print();
 }
 
-/// Each contender's milliseconds for each statement, of `batch` rows at most.
-fn insert(contenders: &mut [Contender; 2], rows: &[String], batch: usize) -> [Vec<f64>; 2] {
-    let mut latencies = [Vec::new(), Vec::new()];
-    for turn in rows.chunks(rows.len().div_ceil(TURNS)) {
-        for (Contender { db, .. }, latencies) in contenders.iter_mut().zip(&mut latencies) {
+/// Each contender's milliseconds for each statement, of `batch` rows at most, and its bytes of WAL.
+/// The last statement also merges what is left in the pending list.
+fn insert(
+    contenders: &mut [Contender; 2],
+    rows: &[String],
+    batch: usize,
+) -> ([Vec<f64>; 2], [f64; 2]) {
+    let (mut latencies, mut wal) = ([Vec::new(), Vec::new()], [0.0; 2]);
+    let position = "SELECT pg_current_wal_insert_lsn() - '0/0'";
+    let merge = "SELECT gin_clean_pending_list(oid) FROM pg_class
+                 WHERE relname = 'written_body_idx' AND relam = (SELECT oid FROM pg_am WHERE amname = 'gin')";
+    let mut turns = rows.chunks(rows.len().div_ceil(TURNS)).peekable();
+    while let Some(turn) = turns.next() {
+        for (side, Contender { db, .. }) in contenders.iter_mut().enumerate() {
+            let (start, latencies) = (db.number(position), &mut latencies[side]);
             let sql = "INSERT INTO written SELECT 1, unnest($1::text[])";
             let insert = db.client.prepare(sql).unwrap();
             let time = |rows| timed(|| db.client.execute(&insert, &[&rows]).unwrap()).0;
             latencies.extend(turn.chunks(batch).map(time));
+            if turns.peek().is_none() {
+                *latencies.last_mut().unwrap() += timed(|| db.run(merge)).0;
+            }
+            wal[side] += (db.number(position) - start) as f64;
         }
     }
     let count = "SELECT count(*) FROM written WHERE body LIKE '%tion%'";
     assert_eq!(contenders[0].time(count).1, contenders[1].time_scan(count).1, "wrong answer");
-    latencies
+    (latencies, wal)
 }

@@ -88,6 +88,15 @@ impl Installation {
         self
     }
 
+    /// Whether it has a program. If not, a note says that a test is skipped.
+    pub fn has(&self, program: &str) -> bool {
+        let exists = self.bin.join(program).exists();
+        if !exists {
+            eprintln!("skipped: this installation has no {program}");
+        }
+        exists
+    }
+
     /// One of the installation's programs, to be run as the owner of its servers.
     pub fn command(&self, program: &str) -> Command {
         let mut command = Command::new(self.bin.join(program));

@@ -4,6 +4,7 @@
 //! to a temporary directory, and the extension is installed into that copy.
 
 mod db;
+pub mod families;
 pub mod generate;
 mod installation;
 mod server;

@@ -6,8 +6,8 @@ use std::thread;
 use pg_test::{Db, Server};
 
 use crate::support::{
-    INSTALLATION, METHODS, SERVER, assert_index_is_whole, assert_served_by, create_logs, log_lines,
-    wait_until,
+    INSTALLATION, METHODS, SERVER, assert_gin_is_sound, assert_index_is_whole, assert_served_by,
+    create_logs, is_bulk_built, log_lines, wait_until,
 };
 
 /// Inserts, updates and deletes until it is told to stop or the server is gone.
@@ -69,7 +69,38 @@ fn kill_9_during_inserts_and_a_build() {
 }
 
 #[test]
+fn a_build_survives_a_crash_at_every_wal_level() {
+    for level in ["minimal", "replica"] {
+        let level = format!("wal_level = {level}");
+        let mut server =
+            Server::new(&INSTALLATION, &[&level, "max_wal_senders = 0", "wal_skip_threshold = 0"]);
+        let mut db = server.database("");
+        db.run(&format!("CREATE TABLE logs (id, body) AS {}", log_lines(1, 20_000)));
+        for (number, how) in (1..).zip(["", "CONCURRENTLY"]) {
+            db.run("DROP INDEX IF EXISTS tested");
+            db.run(&format!("CREATE INDEX {how} tested ON logs USING gin (body gin_regram_ops)"));
+            assert!(is_bulk_built(&mut db, "tested"));
+            db.run(&format!(
+                "INSERT INTO logs {}",
+                log_lines(number * 100_000, number * 100_000 + 3000)
+            ));
+            db.run(&format!("DELETE FROM logs WHERE id % 5 = {number}"));
+            db.run("VACUUM logs");
+            db.run("INSERT INTO logs VALUES (0, 'Put a commit last, which flushes the WAL')");
+            server.crash();
+            server.start();
+            db = db.another();
+            assert_index_is_whole(&mut db, "logs");
+            assert_gin_is_sound(&mut db, "tested");
+        }
+    }
+}
+
+#[test]
 fn a_streaming_standby() {
+    if !INSTALLATION.has("pg_basebackup") {
+        return;
+    }
     let primary = Server::new(&INSTALLATION, &[]);
     let standby = primary.standby();
     for method in METHODS {

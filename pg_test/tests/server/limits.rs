@@ -2,21 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use pg_test::{Db, literal};
+use pg_test::literal;
 
-use crate::support::{Locale, METHODS, SERVER, Twins, create_logs, decided};
+use crate::support::{Locale, METHODS, SERVER, Twins, create_logs, decided, memory};
 
 /// Text of a and b in which no stretch repeats, so that `a[ab]{40}c` needs ever new states.
 const NOISE: &str =
     "SELECT string_agg(translate(md5(n::text), '0123456789cdef', 'aaaaaaabbbbbbb'), '')
                      FROM generate_series(1, 625000) n";
-
-/// A figure of the backend's memory, in kB.
-fn memory(db: &mut Db, figure: &str) -> i64 {
-    db.number(&format!(
-        r"SELECT substring(pg_read_file('/proc/self/status') FROM '{figure}:\s*(\d+)')"
-    ))
-}
 
 fn words(count: usize) -> Vec<String> {
     let mut rng = fastrand::Rng::with_seed(1);

@@ -12,21 +12,22 @@ const SEARCH: &str = "SELECT id FROM public.logs WHERE upper(body) LIKE '%/123 U
 
 /// A copy of a database of the shared server.
 pub fn dump_and_restore(db: &Db) -> Db {
-    let (dump, mut copy) = (format!("{}.dump", db.name()), SERVER.stock_database(""));
+    let (dump, copy) = (format!("{}.dump", db.name()), SERVER.stock_database(""));
     succeed(SERVER.client("pg_dump").args(["--format=custom", "--file", &dump, db.name()]));
     succeed(SERVER.client("pg_restore").args(["--exit-on-error", "--dbname", copy.name(), &dump]));
-    copy.run("ANALYZE");
     copy
 }
 
 #[test]
 fn a_dump_with_the_extension_in_its_own_schema() {
-    for method in METHODS {
+    for method in METHODS.into_iter().filter(|_| INSTALLATION.has("pg_dump")) {
         let mut db = SERVER.stock_database("");
         db.run("CREATE SCHEMA \"Own schema\"; CREATE EXTENSION pg_regram SCHEMA \"Own schema\"; SET search_path = public, \"Own schema\"");
         create_logs(&mut db, method, 10_000);
 
-        let mut copy = dump_and_restore(&db).another();
+        let mut copy = dump_and_restore(&db);
+        copy.run("ANALYZE");
+        let mut copy = copy.another();
         copy.run("SET search_path = ''");
         assert!(copy.plan(SEARCH).contains("logs_regram"));
         assert_eq!(copy.rows(SEARCH).len(), 10);

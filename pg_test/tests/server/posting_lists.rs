@@ -70,3 +70,30 @@ fn after_a_build_inserts_and_a_vacuum() {
     insert(db, 200_001, 210_000);
     assert_searches_agree(db, rng);
 }
+
+/// A backend summarises the list after a few scans, and must notice whatever happens to it then.
+#[test]
+fn while_another_connection_fills_and_empties_the_pending_list() {
+    let (db, rng) = (&mut SERVER.database(""), &mut Rng::with_seed(2));
+    let writer = &mut db.another();
+    writer.run("CREATE TABLE words (id int, one text, other text)");
+    writer.run("CREATE INDEX tested ON words USING gin (one gin_regram_ops, other gin_regram_ops)");
+    let several_pages = "INSERT INTO words SELECT 0, string_agg(md5(n::text), '') || 'ébé', 'é'
+                         FROM generate_series(1, 200) n";
+    let changes = [
+        "",
+        several_pages,
+        "SELECT gin_clean_pending_list('tested')",
+        "DELETE FROM words WHERE id % 2 = 0",
+        "VACUUM words",
+        "REINDEX INDEX tested",
+        "TRUNCATE words",
+        "ALTER TABLE words SET UNLOGGED",
+    ];
+    for (round, change) in (0..).zip(changes) {
+        writer.run(change);
+        insert(writer, round * 1000, round * 1000 + 700);
+        writer.run(several_pages);
+        assert_searches_agree(db, rng);
+    }
+}

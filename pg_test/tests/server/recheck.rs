@@ -55,6 +55,36 @@ fn for_negated_operators_and_lists() {
 }
 
 #[test]
+fn in_select_lists_cases_and_aggregates() {
+    let mut db = logs("gin");
+    for query in [
+        "SELECT body ~ '.{44}' FROM logs",
+        "SELECT count(*) FILTER (WHERE body ILIKE '%get%') FROM logs GROUP BY id % 3",
+        "SELECT sum(CASE WHEN regexp_like(body, 'T', 'n') THEN id END) FROM logs",
+        "SELECT id FROM logs ORDER BY body LIKE ANY ('{GET%,%7ms}'), id LIMIT 5",
+    ] {
+        for jit in ["jit = off", "jit = on; SET jit_above_cost = 0"] {
+            db.run(&format!("SET {jit}"));
+            let expected = stock_answer(&mut db, query);
+            assert_eq!(
+                decided(&mut db, |db| assert_eq!(db.answer(query), expected)),
+                [10_000, 0],
+                "{query}"
+            );
+        }
+    }
+}
+
+#[test]
+fn not_for_a_like_pattern_that_changes_with_every_row() {
+    let mut db = logs("gin");
+    let query = "SELECT count(*) FROM logs WHERE body LIKE left(md5(id::text), 3) || '%' OR body LIKE '%/' || id || ' %'";
+    let expected = stock_answer(&mut db, query);
+    let looked_at: i64 = decided(&mut db, |db| assert_eq!(db.answer(query), expected)).iter().sum();
+    assert!(looked_at < 200 && db.holds("cached_patterns < 5 FROM regram_stats()"));
+}
+
+#[test]
 fn in_generic_plans_which_obey_the_setting() {
     for method in METHODS {
         let mut db = logs(method).another();

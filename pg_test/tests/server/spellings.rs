@@ -1,5 +1,7 @@
 //! The queries that applications really send use one plain index.
 
+use pg_test::literal;
+
 use crate::support::{
     METHODS, SERVER, assert_served_by, create_logs, decided, log_lines, stock_answer,
 };
@@ -25,6 +27,10 @@ fn one_plain_index_serves_them_all() {
             "WHERE body LIKE '%!/123 u%' ESCAPE '!'",
             "WHERE body ~ '/123 u' OR body ILIKE '%/456 U%'",
             "WHERE body ILIKE ANY ('{%/123 U%,%/456 U%}')",
+            "WHERE body ILIKE ALL ('{%/123 U%,%MS}')",
+            "WHERE coalesce(body, '') ILIKE '%/123 U%'",
+            "WHERE lower(coalesce(body, 'none')) LIKE '%/123 u%' AND id > 0",
+            "WHERE lower(body) LIKE lower(concat('%', '/123 U', '%')) AND id > 0",
             "JOIN wanted ON body LIKE pattern",
             "JOIN wanted ON upper(body) LIKE upper(pattern)",
             "JOIN wanted ON regexp_like(body, trim(pattern, '%'))",
@@ -34,6 +40,51 @@ fn one_plain_index_serves_them_all() {
                 "logs_regram",
                 &format!("SELECT id FROM logs {rest}"),
             );
+        }
+    }
+}
+
+/// The stock functions for these are as quick as the DFA, so they stay.
+#[test]
+fn substrings_prefixes_and_equality_use_it_too() {
+    for method in METHODS {
+        let mut db = SERVER.database("");
+        create_logs(&mut db, method, 20_000);
+        let line = literal(&db.text("SELECT body FROM logs WHERE id = 123"));
+        let start = format!("left({line}, 12)");
+        db.run(&format!("CREATE TABLE wanted (line) AS VALUES ({line}); ANALYZE wanted"));
+        let mut forms = vec![
+            ("WHERE strpos(body, $1) > 0", "'/123 u'"),
+            ("WHERE 1 <= position($1 IN upper(body))", "'/123 U'"),
+            ("WHERE strpos(lower(body), lower($1)) <> 0", "'/123 U'"),
+            ("WHERE starts_with(body, $1)", &start),
+            ("WHERE lower(body) ^@ lower($1)", &start),
+            ("WHERE body = $1", &line),
+            ("WHERE upper($1) = upper(body::text)", &line),
+            ("WHERE body LIKE ALL (ARRAY[$1, '%ms'])", "'%/123 u%'"),
+            ("JOIN wanted ON strpos(body, left(line, 12)) > 0", "''"),
+        ];
+        forms.extend((method == "gin").then_some(("JOIN wanted ON body = line", "''")));
+        for mode in ["force_custom_plan", "force_generic_plan"] {
+            for (form, argument) in &forms {
+                let query = format!("SELECT id FROM logs {form}");
+                let expected = stock_answer(&mut db, &query.replace("$1", argument));
+                db.run(&format!(
+                    "DEALLOCATE ALL; SET plan_cache_mode = {mode}; PREPARE search(text) AS {query}"
+                ));
+                let execute = format!("EXECUTE search({argument})");
+                assert!(db.plan(&execute).contains("logs_regram"), "{method}, {mode}: {form}");
+                assert!(db.rows(&execute).contains(&"123".to_owned()));
+                assert_eq!(db.answer(&execute), expected, "{method}, {mode}: {form}");
+            }
+        }
+
+        let equality = format!("SELECT id FROM logs WHERE body IN ({line}, '%')");
+        assert!(db.plan(&equality).contains("logs_regram"));
+        for other in ["btree", "hash"] {
+            db.run(&format!("BEGIN; CREATE INDEX exact ON logs USING {other} (body)"));
+            assert!(!db.plan(&equality).contains("logs_regram"));
+            db.run("ROLLBACK");
         }
     }
 }
@@ -97,7 +148,7 @@ fn a_thousand_patterns_are_one_pass() {
 fn citext_whichever_extension_came_first() {
     for (method, order) in [("gin", ["citext", "pg_regram"]), ("gist", ["pg_regram", "citext"])] {
         let mut db = SERVER.stock_database("");
-        if !db.with_contrib(&order) {
+        if !SERVER.installation.has("pg_dump") || !db.with_contrib(&order) {
             return;
         }
         db.run(&format!(
@@ -113,11 +164,12 @@ fn citext_whichever_extension_came_first() {
         ];
         let queries =
             conditions.map(|condition| format!("SELECT id FROM logs WHERE body {condition}"));
-        // Without an index, no query is respelled.
+        // Without an index, no hook touches these.
         let expected = queries.each_ref().map(|query| db.answer(query));
         db.run(&format!("CREATE INDEX logs_regram ON logs USING {method} (body {method}_regram_ops); ANALYZE logs"));
 
         let mut restored = crate::moving::dump_and_restore(&db);
+        restored.run("ANALYZE");
         for (query, expected) in queries.iter().zip(expected) {
             assert_served_by(&mut restored, "logs_regram", query);
             assert_eq!(db.answer(query), expected);

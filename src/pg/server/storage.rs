@@ -36,6 +36,18 @@ impl Locked {
         unsafe { version::lock_buffer(buffer, is_exclusive) };
         Self(buffer)
     }
+
+    /// `BufferGetPage`. The buffers of temporary tables are numbered downwards from -1.
+    #[inline]
+    fn page(&self) -> *mut u8 {
+        // SAFETY: a pinned buffer's number is its place among the blocks of its kind.
+        unsafe {
+            match usize::try_from(self.0 - 1) {
+                Ok(shared) => pg_sys::BufferBlocks.add(shared * pg_sys::BLCKSZ as usize).cast(),
+                Err(_) => (*pg_sys::LocalBufferBlockPointers.add(!self.0 as usize)).cast(),
+            }
+        }
+    }
 }
 
 /// Whether one of our indexes has just had to wait for the disk. Its table then will, too.
@@ -61,12 +73,7 @@ impl Deref for Locked {
 
     fn deref(&self) -> &[u8] {
         // SAFETY: the page stays pinned and locked until this is dropped.
-        unsafe {
-            std::slice::from_raw_parts(
-                pg_sys::BufferGetPage(self.0).cast(),
-                pg_sys::BLCKSZ as usize,
-            )
-        }
+        unsafe { std::slice::from_raw_parts(self.page(), pg_sys::BLCKSZ as usize) }
     }
 }
 
@@ -121,7 +128,7 @@ impl Storage for NewPages<'_> {
         assert_eq!(locked.len(), PAGE_SIZE);
         // SAFETY: the page is ours alone, and is of this size.
         unsafe {
-            pg_sys::BufferGetPage(locked.0).cast::<[u8; PAGE_SIZE]>().write(*page);
+            locked.page().cast::<[u8; PAGE_SIZE]>().write(*page);
             pg_sys::MarkBufferDirty(locked.0);
         }
     }

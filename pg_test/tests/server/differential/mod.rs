@@ -2,6 +2,7 @@
 //!
 //! `PAIRS` and `SEED` in the environment choose a longer or another run.
 
+mod similarity;
 mod statements;
 
 use std::iter::repeat_with;
@@ -94,6 +95,23 @@ fn operators_give_the_stock_rows_and_errors() {
             2 | 3 if is_like => format!("upper(body) {operator} upper({pattern})"),
             2 => format!("upper(body) {operator} {pattern}"),
             3 => format!("regexp_like(body, {pattern}, '{}')", flags(generator)),
+            6 => {
+                let other = literal(&pieces[(at + 3) % pieces.len()].pattern);
+                let list = format!("{operator} ALL (ARRAY[{pattern}, {other}])");
+                generator.pick(&["body ?", "body ?", "body !?"]).replace('?', &list)
+            }
+            7 => {
+                let text = literal(pieces[at].samples.first().map_or("", |text| text));
+                let forms = [
+                    "strpos(body, ?) > 0",
+                    "body ^@ ?",
+                    "body = ?",
+                    "upper(body) = upper(?)",
+                    "strpos(lower(body), ?) > 0",
+                ];
+                generator.pick(&forms).replace('?', &text)
+            }
+            8 => format!("coalesce(body, '') {operator} {pattern}"),
             4 | 5 => {
                 let others = pieces.iter().skip(at + 3).step_by(3).take(generator.rng.usize(..4));
                 others.for_each(|piece| pattern += &format!(", {}", literal(&piece.pattern)));

@@ -102,3 +102,29 @@ pub fn wait_until(db: &mut Db, condition: &str) {
         std::thread::sleep(Duration::from_millis(20));
     }
 }
+
+/// Whether our builder made an index that has not been analysed since. GIN's own records the
+/// number of keys as the index's rows, where ours records the rows.
+pub fn is_bulk_built(db: &mut Db, index: &str) -> bool {
+    db.holds(&format!(
+        "own.reltuples <= heap.reltuples * 2 FROM pg_class own, pg_index, pg_class heap
+         WHERE own.oid = '{index}'::regclass AND indexrelid = own.oid AND heap.oid = indrelid"
+    ))
+}
+
+/// Has amcheck look at a GIN index, which it can from 18 on.
+#[track_caller]
+pub fn assert_gin_is_sound(db: &mut Db, index: &str) {
+    if db.major_version() >= 18 {
+        db.run(&format!(
+            "CREATE EXTENSION IF NOT EXISTS amcheck; SELECT gin_index_check('{index}')"
+        ));
+    }
+}
+
+/// A figure of the backend's memory, in kB.
+pub fn memory(db: &mut Db, figure: &str) -> i64 {
+    db.number(&format!(
+        r"SELECT substring(pg_read_file('/proc/self/status') FROM '{figure}:\s*(\d+)')"
+    ))
+}

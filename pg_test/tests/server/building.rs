@@ -1,0 +1,192 @@
+//! The bulk build leaves what GIN's own would, whatever starts it.
+
+use std::collections::BTreeSet;
+use std::thread;
+
+use pg_regram::gin::{Column, PAGE_SIZE, Pages};
+use pg_regram::graph::{Lists, Postings, Row, Term};
+use pg_regram::locale::Encoding;
+use pg_regram::trigram::{self, Key};
+use pg_test::Db;
+
+use crate::moving::dump_and_restore;
+use crate::support::{
+    SERVER, assert_gin_is_sound, assert_index_is_whole, is_bulk_built, log_lines, memory,
+    wait_until,
+};
+
+const INDEX: &str = "USING gin (body gin_regram_ops)";
+
+/// An index as it is on the disk.
+struct File(Vec<u8>);
+
+impl File {
+    fn of(db: &mut Db, index: &str) -> Self {
+        db.run("CHECKPOINT");
+        let read = format!("SELECT pg_read_binary_file(pg_relation_filepath('{index}'))");
+        Self(db.client.query_one(&read, &[]).unwrap().get(0))
+    }
+
+    /// The rows of a term, or with none those of NULL.
+    fn rows(&self, column: usize, is_multicolumn: bool, term: Option<&Term>) -> Vec<Row> {
+        let (column, mut lists) = (
+            Column::new(self, column, is_multicolumn),
+            Lists { rows: Vec::new(), most: usize::MAX },
+        );
+        match term {
+            Some(term) => column.read(term, &mut lists),
+            None => column.read_nulls(&mut lists),
+        }
+        .unwrap();
+        lists.rows.sort_unstable();
+        lists.rows
+    }
+}
+
+impl<'a> Pages for &'a File {
+    type Locked = &'a [u8];
+
+    fn lock(&self, block: u32) -> &'a [u8] {
+        &self.0[block as usize * PAGE_SIZE..][..PAGE_SIZE]
+    }
+
+    fn blocks(&self) -> u32 {
+        (self.0.len() / PAGE_SIZE) as u32
+    }
+
+    fn may_go_on(&self) -> bool {
+        true
+    }
+}
+
+#[test]
+fn each_key_has_the_rows_of_the_stock_build() {
+    let mut db = SERVER.database("");
+    db.run(&format!(
+        "CREATE TABLE logs (id int, body text, tag text, touched int) WITH (fillfactor = 60);
+         INSERT INTO logs {};
+         UPDATE logs SET tag = nullif(left(md5(id::text), id % 9), '0') WHERE id % 4 > 0;
+         INSERT INTO logs SELECT -size, (SELECT string_agg(chr(19968 + (hashint4(n) & 16383)), '') FROM generate_series(1, size) n)
+         FROM unnest('{{3000, 150000, 2200000}}'::int[]) size;
+         INSERT INTO logs VALUES (0, NULL), (0, ''), (0, repeat('Straße ', 200000))",
+        log_lines(1, 30_000)
+    ));
+    db.run("VACUUM logs");
+    // An old snapshot keeps the dead rows, and both builds have to index them.
+    let mut old = db.another();
+    db.run("UPDATE logs SET touched = 1 WHERE id % 3 = 0");
+    old.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FROM pg_class");
+    let values = db.rows("SELECT body FROM logs WHERE id > -200000 UNION ALL SELECT tag FROM logs");
+    db.run("UPDATE logs SET touched = 2 WHERE id % 7 = 0; DELETE FROM logs WHERE id % 11 = 5");
+    let keys: BTreeSet<Key> =
+        values.iter().flat_map(|value| trigram::keys(value.as_bytes(), Encoding::Utf8)).collect();
+    let every_key = Term::Range(Default::default());
+    let terms: Vec<_> =
+        keys.into_iter().chain([Key::OPAQUE]).map(Term::Key).chain([every_key]).collect();
+
+    for (columns, definition) in [
+        (1, INDEX),
+        (2, "USING gin (tag gin_regram_ops, body gin_regram_ops)"),
+        (1, "USING gin (upper(left(body, 99)) gin_regram_ops) WHERE id % 2 = 0"),
+    ] {
+        let builds = [("off", "64MB"), ("on", "512MB"), ("on", "1MB")].map(|(ours, memory)| {
+            db.run(&format!(
+                "SET regram.bulk_build = {ours}; SET maintenance_work_mem = '{memory}';
+                 DROP INDEX IF EXISTS tested; CREATE INDEX tested ON logs {definition}"
+            ));
+            assert_eq!(is_bulk_built(&mut db, "tested"), ours == "on");
+            assert_gin_is_sound(&mut db, "tested");
+            File::of(&mut db, "tested")
+        });
+        let [stock, whole, spilled] = &builds;
+        assert!(whole.0.len().max(spilled.0.len()) < stock.0.len());
+        for (column, term) in (0..columns)
+            .flat_map(|column| terms.iter().map(Some).chain([None]).map(move |term| (column, term)))
+        {
+            let [stock, whole, spilled] =
+                builds.each_ref().map(|file| file.rows(column, columns > 1, term));
+            assert!(
+                whole == stock && spilled == stock,
+                "{definition}: {term:?} in column {column}"
+            );
+        }
+    }
+}
+
+#[test]
+fn every_command_that_builds_does_so_from_a_first_statement() {
+    let mut db = SERVER.database("");
+    db.run(&format!(
+        "CREATE TABLE parts (id int, body text) PARTITION BY RANGE (id);
+         CREATE TABLE logs PARTITION OF parts DEFAULT;
+         INSERT INTO logs {}; CREATE INDEX by_id ON logs (id)",
+        log_lines(1, 3000)
+    ));
+    for (before, command) in [
+        ("", format!("CREATE INDEX CONCURRENTLY logs_body_idx ON logs {INDEX}")),
+        ("", "REINDEX INDEX logs_body_idx".into()),
+        ("", "REINDEX TABLE CONCURRENTLY logs".into()),
+        ("DROP INDEX logs_body_idx", format!("CREATE INDEX ON logs {INDEX}")),
+        ("", "VACUUM FULL logs".into()),
+        ("", "CLUSTER logs USING by_id".into()),
+        ("", "ALTER TABLE logs SET UNLOGGED".into()),
+        (
+            "ALTER TABLE logs SET LOGGED; DROP INDEX logs_body_idx",
+            format!("CREATE INDEX ON parts {INDEX}"),
+        ),
+        ("", "ALTER TABLE parts ALTER body TYPE varchar(200)".into()),
+    ] {
+        db.run(before);
+        let file = "SELECT pg_relation_filenode(to_regclass('logs_body_idx'))";
+        let earlier = db.text(file);
+        db.another().run(&command);
+        assert!(db.text(file) != earlier && is_bulk_built(&mut db, "logs_body_idx"), "{command}");
+        assert_index_is_whole(&mut db, "logs");
+    }
+    if SERVER.installation.has("pg_dump") {
+        assert!(is_bulk_built(&mut dump_and_restore(&db), "logs_body_idx"));
+    }
+}
+
+#[test]
+fn a_build_reports_progress_keeps_to_its_memory_and_leaves_nothing_when_it_fails() {
+    let mut db = SERVER.database("");
+    db.run(
+        "CREATE TABLE logs AS SELECT n AS id, (SELECT string_agg(chr(19968 + (hashint4(n * 40 + k) & 16383)), '')
+             FROM generate_series(1, 40) k) AS body FROM generate_series(1, 40000) n;
+         CREATE FUNCTION stall(id int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
+             AS 'BEGIN IF id = 39000 THEN PERFORM pg_sleep(600); END IF; RETURN true; END'",
+    );
+    let mut builder = db.another();
+    let backend = builder.number("SET maintenance_work_mem = '8MB'; SELECT pg_backend_pid()");
+    let spilled =
+        format!("EXISTS (SELECT FROM pg_ls_tmpdir() WHERE name LIKE 'pgsql_tmp{backend}.%')");
+    let before = memory(&mut builder, "RssAnon");
+    thread::scope(|scope| {
+        let build = scope
+            .spawn(|| builder.answer(&format!("CREATE INDEX ON logs {INDEX} WHERE stall(id)")));
+        wait_until(
+            &mut db,
+            &format!("wait_event = 'PgSleep' FROM pg_stat_activity WHERE pid = {backend}"),
+        );
+        assert!(db.holds(&spilled));
+        assert!(db.holds(&format!(
+            "phase LIKE 'building index%' AND blocks_done > blocks_total / 2 FROM pg_stat_progress_create_index WHERE pid = {backend}"
+        )));
+        let during = db.number(&format!(
+            r"SELECT substring(pg_read_file('/proc/{backend}/status') FROM 'RssAnon:\s*(\d+)')"
+        ));
+        assert!(during - before < 20_000, "{before} kB grew to {during} kB");
+        db.run(&format!("SELECT pg_cancel_backend({backend})"));
+        assert_eq!(build.join().unwrap(), Err("57014".into()));
+    });
+    // A full disk, as far as a test can have one.
+    let full =
+        builder.answer(&format!("SET LOCAL temp_file_limit = '5MB'; CREATE INDEX ON logs {INDEX}"));
+    assert_eq!(full, Err("53400".into()));
+    assert!(
+        !builder.holds(&spilled)
+            && builder.holds("NOT EXISTS (SELECT FROM pg_indexes WHERE tablename = 'logs')")
+    );
+    assert!(memory(&mut builder, "RssAnon") - before < 10_000);
+}

@@ -1,0 +1,74 @@
+//! The planner's estimates come from the index, and its plans have a bounded worst case.
+
+use pg_test::Db;
+
+use crate::support::{SERVER, assert_served_by, decided};
+
+/// Each trigram of "steak" is common through other words. The word itself is in ten rows.
+fn notes(definition: &str) -> Db {
+    let mut db = SERVER.database("");
+    db.run(&format!(
+        "{definition};
+         INSERT INTO notes SELECT n, concat_ws(' ', 'order', n,
+             CASE WHEN n % 10 = 0 THEN 'system' END, CASE WHEN n % 61 = 0 THEN 'team' END,
+             CASE WHEN n % 67 = 0 THEN 'weak' END, CASE WHEN n % 6000 = 7 THEN 'steak' END)
+         FROM generate_series(1, 60000) n;
+         CREATE INDEX ON notes USING gin (body gin_regram_ops);
+         ANALYZE notes"
+    ));
+    db
+}
+
+const PLAIN: &str = "CREATE TABLE notes (id int PRIMARY KEY, body text)";
+
+/// The rows that the planner expects from the node under the top one.
+fn expected_rows(db: &mut Db, query: &str) -> i64 {
+    let plan: serde_json::Value =
+        serde_json::from_str(&db.text(&format!("EXPLAIN (FORMAT JSON) {query}"))).unwrap();
+    plan[0]["Plan"]["Plans"][0]["Plan Rows"].as_i64().unwrap()
+}
+
+#[test]
+fn a_page_of_a_rare_word_comes_from_the_index_and_of_a_common_one_from_the_key() {
+    let partitioned = format!(
+        "{PLAIN} PARTITION BY RANGE (id);
+         CREATE TABLE low PARTITION OF notes FOR VALUES FROM (0) TO (30000);
+         CREATE TABLE high PARTITION OF notes DEFAULT"
+    );
+    for definition in [PLAIN, &partitioned] {
+        let mut db = notes(definition);
+        let page = |word| {
+            format!("SELECT id FROM notes WHERE body ILIKE '%{word}%' ORDER BY id DESC LIMIT 20")
+        };
+        assert!((5..40).contains(&expected_rows(&mut db, &page("steak"))));
+        assert_served_by(&mut db, "body_idx", &page("steak"));
+        assert!(!db.plan(&page("steak")).contains("pkey"));
+        assert!(!db.plan(&page("order")).contains("body_idx"));
+        let join = "SELECT count(*) FROM notes a JOIN notes b USING (id) WHERE strpos(a.body, 'steak') > 0";
+        assert!((5..40).contains(&expected_rows(&mut db, join)), "{}", db.plan(join));
+    }
+}
+
+#[test]
+fn an_optional_filter_keeps_its_custom_plans() {
+    let mut db = notes(PLAIN);
+    db.run(
+        "PREPARE find(text) AS SELECT id FROM notes
+         WHERE $1 IS NULL OR body ILIKE '%' || $1 || '%' ORDER BY id LIMIT 20",
+    );
+    for word in ["team", "weak", "system", "123", "steak", "order"] {
+        db.run(&format!("EXECUTE find('{word}')"));
+    }
+    assert_eq!(decided(&mut db, |db| db.run("EXECUTE find('zebra')")), [0, 0]);
+    assert_eq!(db.number("SELECT generic_plans FROM pg_prepared_statements"), 0);
+}
+
+#[test]
+fn planning_a_long_list_compiles_a_sample_of_it() {
+    let mut db = notes(PLAIN);
+    let list = db.text(
+        "SELECT array_agg('%' || left(md5(n::text), 10) || '%') FROM generate_series(1, 20000) n",
+    );
+    db.plan(&format!("SELECT FROM notes WHERE body LIKE ANY ('{list}')"));
+    assert!(db.holds("cached_patterns BETWEEN 1 AND 100 FROM regram_stats()"));
+}

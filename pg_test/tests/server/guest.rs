@@ -1,0 +1,100 @@
+//! Our hooks add to a statement on an indexed table, and take nothing from it or from others.
+
+use std::thread;
+
+use crate::support::{SERVER, assert_index_is_whole, create_logs, log_lines, wait_until};
+
+/// It takes the stock compiler seconds.
+const SLOW_TO_COMPILE: &str = r"(\y|a?){200}";
+
+#[test]
+fn a_test_for_null_is_not_priced_as_a_pattern() {
+    let mut db = SERVER.database("");
+    create_logs(&mut db, "gist", 20_000);
+    assert!(db.plan("SELECT sum(id) FROM logs WHERE body IS NOT NULL").contains("Seq Scan"));
+    assert!(db.plan("SELECT sum(id) FROM logs WHERE body IS NULL").contains("logs_regram"));
+}
+
+#[test]
+fn estimates_tell_nothing_of_rows_behind_a_barrier() {
+    let mut db = SERVER.database("");
+    create_logs(&mut db, "gin", 20_000);
+    db.run(
+        "INSERT INTO logs SELECT -1, 'secret-quux' FROM generate_series(1, 37);
+         CREATE VIEW shown WITH (security_barrier) AS
+             SELECT * FROM logs WHERE id > 0 AND body LIKE current_setting('app.word');
+         ALTER TABLE logs ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY matching ON logs USING (body LIKE current_setting('app.word') AND id > 0);
+         GRANT SELECT ON shown, logs TO pg_monitor; SET ROLE pg_monitor",
+    );
+    for query in ["TABLE shown", "TABLE shown LIMIT 1", "TABLE logs"] {
+        let [present, absent] = ["%quux%", "%quuy%"]
+            .map(|word| db.text(&format!("SET app.word = '{word}'; EXPLAIN {query}")));
+        assert_eq!(present, absent);
+    }
+}
+
+#[test]
+fn a_subplan_is_set_up_once() {
+    let mut db = SERVER.database("");
+    create_logs(&mut db, "gin", 1000);
+    let forced =
+        if db.major_version() >= 16 { "debug_parallel_query" } else { "force_parallel_mode" };
+    let plan = db.text(&format!(
+        "CREATE TABLE few AS SELECT generate_series(1, 100) id; SET {forced} = on;
+         EXPLAIN (ANALYZE, COSTS OFF, TIMING OFF)
+         SELECT count(*) FROM logs WHERE body LIKE '%abc%' OR id NOT IN (TABLE few)"
+    ));
+    assert!(
+        plan.lines().any(|line| line.contains("Seq Scan on few") && line.ends_with("loops=1)")),
+        "{plan}"
+    );
+}
+
+#[test]
+fn a_gist_scan_compiles_under_no_lock_and_forgets_a_cancelled_attempt() {
+    let mut db = SERVER.database("");
+    create_logs(&mut db, "gist", 5000);
+    let mut reader = db.another();
+    let reading = reader.number("SELECT pg_backend_pid()");
+    let search = format!("SELECT count(*) FROM logs WHERE body ~ (SELECT '{SLOW_TO_COMPILE}')");
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| reader.answer(&format!("SET enable_seqscan = off; {search}")));
+        let is_reading = format!("state = 'active' FROM pg_stat_activity WHERE pid = {reading}");
+        wait_until(&mut db, &format!("now() - query_start > '0.2 s' AND {is_reading}"));
+        // New letters change every signature on the way down, the root's too.
+        db.run("INSERT INTO logs SELECT n, repeat('Ж', n) || md5(n::text) FROM generate_series(1, 50) n");
+        assert!(db.holds(&is_reading), "the insert waited for the reader");
+        db.run(&format!("SELECT pg_cancel_backend({reading})"));
+        assert_eq!(reader.join().unwrap(), Err("57014".into()));
+    });
+
+    let pattern = "'abcdef((a?){100}){7}'";
+    let cancelled = format!(
+        "SET LOCAL enable_seqscan = off; SET LOCAL statement_timeout = 20;
+         SELECT FROM logs WHERE body ~ (SELECT {pattern})"
+    );
+    assert_eq!(reader.answer(&cancelled), Err("57014".into()));
+    assert!(reader.holds(&format!("regram_explain({pattern})->'indexable' = 'true'")));
+}
+
+#[test]
+fn an_index_works_with_every_hook_turned_off() {
+    let mut db = SERVER.database("");
+    db.run("SET regram.plan = off; SET regram.accelerate = off; SET regram.bulk_build = off");
+    create_logs(&mut db, "gin", 5000);
+    db.run(&format!("INSERT INTO logs {}", log_lines(5001, 5100)));
+    assert!(db.plan("SELECT FROM logs WHERE body LIKE '%/123 u%'").contains("logs_regram"));
+    assert!(db.plan("SELECT FROM logs WHERE strpos(body, '/123 u') > 0").starts_with("Seq Scan"));
+    assert_index_is_whole(&mut db, "logs");
+}
+
+#[test]
+fn an_added_condition_runs_no_subquery_that_the_filter_would_not() {
+    let mut db = SERVER.database("");
+    create_logs(&mut db, "gin", 5000);
+    for test in ["regexp_like(body, #)", "lower(body) LIKE #", "strpos(body, #) > 0"] {
+        let test = test.replace('#', "(SELECT body FROM logs)");
+        assert_eq!(db.number(&format!("SELECT count(*) FROM logs WHERE id < 0 AND {test}")), 0);
+    }
+}

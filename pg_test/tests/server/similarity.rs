@@ -1,0 +1,169 @@
+//! pg_trgm's searches use our index, unforced, wherever pg_trgm is and whoever runs them.
+
+use pg_test::Db;
+
+use crate::support::{SERVER, assert_served_by, decided, stock_answer};
+
+const NAMES: &str = "
+    CREATE TABLE names AS SELECT n AS id, initcap(translate(left(md5(n::text), 7) || ' ' || right(md5(n::text), 6),
+        '0123456789', 'ghiklmnoru')) AS name FROM generate_series(1, 30000) n;
+    INSERT INTO names VALUES (0, 'Charlotte Bronte'), (-1, NULL), (-2, 'Charlotte Brown');
+    CREATE INDEX names_regram ON names USING gin (name gin_regram_ops);
+    CREATE TABLE wanted (word) AS VALUES ('Charlote Bronte'), ('Sharlotte');
+    ANALYZE";
+
+fn names() -> Option<Db> {
+    let mut db = SERVER.database("");
+    db.with_contrib(&["pg_trgm"]).then(|| db.run(NAMES))?;
+    Some(db)
+}
+
+fn scored(db: &mut Db, query: &str) -> i64 {
+    decided(db, |db| db.run(query)).iter().sum()
+}
+
+#[test]
+fn every_form_uses_the_index_with_constants_and_parameters() {
+    let Some(mut db) = names() else { return };
+    for rest in [
+        "WHERE name % ?",
+        "WHERE ? <% name",
+        "WHERE name %>> ?",
+        "WHERE name %> ? AND id <= 0",
+        "WHERE similarity(name, ?) > 0.3",
+        "WHERE word_similarity(?, name) >= 0.5",
+        "WHERE strict_word_similarity(?, lower(name)) > 0.4",
+        "WHERE name ILIKE '%' || ? || '%' OR name % ?",
+        "ORDER BY name <-> ? LIMIT 2",
+        "WHERE id <> 0 ORDER BY ? <<-> name, id DESC LIMIT 1",
+        "WHERE name IS NOT NULL ORDER BY similarity(name, ?) DESC LIMIT 1 OFFSET 1",
+    ] {
+        let query = format!("SELECT id FROM names {rest}");
+        let constant = query.replace('?', "'Charlote Bronte'");
+        assert_served_by(&mut db.another(), "names_regram", &constant);
+        db.run(&format!(
+            "DEALLOCATE ALL; SET plan_cache_mode = force_generic_plan; PREPARE search(text) AS {}",
+            query.replace('?', "$1")
+        ));
+        let execute = "EXECUTE search('Charlote Bronte')";
+        assert_eq!(db.answer(execute), stock_answer(&mut db, &constant), "{rest}");
+        assert!(scored(&mut db, execute) < 3000, "{rest}");
+        let null = format!("SELECT count(*) FROM ({}) found", query.replace('?', "NULL::text"));
+        assert_eq!(db.rows("EXECUTE search(NULL)").len() as i64, db.number(&null), "{rest}");
+    }
+    for query in [
+        "SELECT id, word FROM wanted JOIN names ON name % word",
+        "SELECT id, word FROM wanted, LATERAL (SELECT id FROM names ORDER BY name <-> word, id LIMIT 2) best",
+    ] {
+        assert_served_by(&mut db, "names_regram", query);
+    }
+}
+
+#[test]
+fn a_threshold_holds_for_cached_plans_parallel_workers_and_serializable_readers() {
+    let Some(mut db) = names() else { return };
+    let query = "SELECT count(*) FROM names WHERE name % 'Charlote Bronte'";
+    db.run(&format!("PREPARE search AS {query}"));
+    let parallel = "SET LOCAL parallel_setup_cost = 0; SET LOCAL parallel_tuple_cost = 0; SET LOCAL enable_seqscan = off;
+        SET LOCAL min_parallel_table_scan_size = 0; SET LOCAL min_parallel_index_scan_size = 0;
+        SET LOCAL parallel_leader_participation = off";
+    for (threshold, count) in [("0.3", 2), ("0.7", 1), ("1", 0), ("0", 30_002), ("0.3", 2)] {
+        db.run(&format!("SET pg_trgm.similarity_threshold = {threshold}"));
+        assert_eq!(db.number("EXECUTE search"), count);
+        assert_eq!(
+            db.number("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; EXECUTE search"),
+            count
+        );
+        assert_eq!(db.number("SET LOCAL regram.accelerate = off; EXECUTE search"), count);
+        assert_eq!(db.number(&format!("{parallel}; {query}")), count);
+    }
+    assert!(db.text(&format!("{parallel}; EXPLAIN {query}")).contains("Parallel Bitmap Heap Scan"));
+}
+
+#[test]
+fn serializable_transactions_notice_each_others_inserts() {
+    for search in ["WHERE name % 'Zyxwvut'", "ORDER BY name <-> 'Charlotte Bronte' LIMIT 1"] {
+        let Some(db) = names() else { return };
+        let mut both = [db.another(), db];
+        for step in [
+            &format!("BEGIN ISOLATION LEVEL SERIALIZABLE; SELECT id FROM names {search}"),
+            "INSERT INTO names VALUES (1, 'Zyxwvut')",
+        ] {
+            both.iter_mut().for_each(|db| db.run(step));
+        }
+        assert_eq!(both.map(|mut db| db.answer("COMMIT")), [Ok(Vec::new()), Err("40001".into())]);
+    }
+}
+
+#[test]
+fn the_nearest_rows_of_partitions_and_of_a_whole_table() {
+    let Some(mut db) = names() else { return };
+    db.run(
+        "CREATE TABLE parts (LIKE names) PARTITION BY HASH (id);
+         CREATE TABLE even PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         CREATE TABLE odd (name text, id int);
+         ALTER TABLE parts ATTACH PARTITION odd FOR VALUES WITH (MODULUS 2, REMAINDER 1);
+         INSERT INTO parts TABLE names; CREATE INDEX ON parts USING gin (name gin_regram_ops); ANALYZE parts",
+    );
+    assert_served_by(
+        &mut db,
+        "odd_name_idx",
+        "SELECT id FROM parts ORDER BY name <-> 'Charlote' LIMIT 2",
+    );
+
+    // A cursor reads on through every batch, while the pending list is merged under it.
+    let all = "SELECT name <-> 'Charlote Ghik' FROM names ORDER BY 1";
+    db.run("INSERT INTO names SELECT id, name FROM names LIMIT 500");
+    let expected = db.rows(all);
+    db.run(&format!("BEGIN; SET LOCAL cursor_tuple_fraction = 0.0001; DECLARE nearest NO SCROLL CURSOR FOR {all}"));
+    assert!(db.plan(&format!("DECLARE other CURSOR FOR {all}")).contains("regram nearest"));
+    let mut found = db.rows("FETCH 10 FROM nearest");
+    db.another().run("SELECT gin_clean_pending_list('names_regram')");
+    found.extend(db.rows("FETCH ALL FROM nearest"));
+    assert!(found == expected);
+}
+
+#[test]
+fn pg_trgm_is_known_by_its_code_and_may_come_and_go() {
+    let mut db = SERVER.stock_database("");
+    if !db.with_contrib(&[]) {
+        return;
+    }
+    db.run(&format!(
+        "CREATE SCHEMA fuzzy; CREATE EXTENSION pg_trgm SCHEMA fuzzy; CREATE EXTENSION pg_regram; {NAMES};
+         CREATE FUNCTION similarity(text, text) RETURNS real IMMUTABLE STRICT LANGUAGE plpgsql AS 'BEGIN RETURN 1; END'"
+    ));
+    let impostor = "SELECT count(*) FROM names WHERE similarity(name, 'Charlote') > 0.5";
+    let search = "SELECT id FROM names WHERE name OPERATOR(fuzzy.%) 'Charlote Bronte'";
+    for change in ["", "DROP EXTENSION pg_trgm; CREATE EXTENSION pg_trgm SCHEMA fuzzy"] {
+        db.run(change);
+        assert_eq!(db.number(impostor), 30_002);
+        assert_served_by(&mut db, "names_regram", search);
+    }
+    db.run("ALTER FUNCTION fuzzy.similarity_op SET pg_trgm.similarity_threshold = 0");
+    assert_eq!(db.rows(search).len(), 30_002);
+    db.run("DROP EXTENSION pg_trgm");
+    assert_served_by(&mut db, "names_regram", "SELECT id FROM names WHERE name ILIKE '%bronte%'");
+}
+
+#[test]
+fn long_values_and_queries_are_scored_or_cancelled() {
+    let Some(mut db) = names() else { return };
+    let long = "(SELECT string_agg(md5(n::text), ' ') FROM generate_series(1, 40000) n)";
+    db.run(&format!(
+        "INSERT INTO names VALUES (-3, {long} || ' Bronte'), (-4, left({long}, 9000))"
+    ));
+    for test in [
+        "'Bronte' <% name".to_owned(),
+        format!("id < 0 AND name % left({long}, 8000)"),
+        format!("id < 0 AND name % {long}"),
+    ] {
+        let query = format!("SELECT id FROM names WHERE {test}");
+        assert_eq!(db.answer(&query), stock_answer(&mut db, &query));
+    }
+    // Within these lengths we score. Past them pg_trgm does, which notices no cancel.
+    let slow = format!(
+        "SET statement_timeout = 200; SELECT sum(word_similarity(left({long}, 15000), left({long}, 900000) || name)) FROM names"
+    );
+    assert_eq!(db.answer(&slow), Err("57014".into()));
+}

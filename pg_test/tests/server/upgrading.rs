@@ -1,0 +1,98 @@
+//! From release 0.1.0, in place.
+
+use std::process::Command;
+use std::sync::Arc;
+
+use pg_test::{Db, Installation, Server, make, repository, succeed};
+
+use crate::support::{
+    METHODS, SERVER, assert_index_is_whole, assert_served_by, create_logs, log_lines, stock_answer,
+};
+
+/// The commit that was released as 0.1.0, with format 1.
+const FIRST_RELEASE: &str = "df79c6f";
+
+/// Searches with the objects of 0.1.0, updates them, and searches again.
+fn update_and_search(db: &mut Db, method: &str) {
+    let has_trgm = db.with_contrib(&["pg_trgm"]) && method == "gin";
+    let search = |condition: &str| format!("SELECT id FROM logs WHERE {condition}");
+    let mut new_forms = vec![search("body LIKE ALL ('{%/123 u%,%ms}')")];
+    new_forms.extend(has_trgm.then(|| search("'/123 user=202cb9' <<% body")));
+    let mut waiting = db.another();
+
+    for (number, is_updated) in (1..).zip([false, true]) {
+        for condition in
+            ["body ~ '/123 u'", "upper(body) LIKE '%/123 U%'", "regexp_like(body, '/123 U', 'in')"]
+        {
+            assert_served_by(db, "logs_regram", &search(condition));
+        }
+        for query in &new_forms {
+            assert_eq!(waiting.plan(query).contains("logs_regram"), is_updated, "{query}");
+            assert_eq!(waiting.answer(query), stock_answer(db, query));
+        }
+        assert!(db.holds(
+            "regram_recheck('abc', 'b', 3, true) AND regram_recheck_any('abc', '{x,A%}', 2, false)"
+        ));
+        db.run(&format!(
+            "INSERT INTO logs {}",
+            log_lines(number * 100_000, number * 100_000 + 3000)
+        ));
+        db.run(&format!("DELETE FROM logs WHERE id % 7 = {number}"));
+        db.run("VACUUM ANALYZE logs");
+        assert_index_is_whole(db, "logs");
+        db.run("ALTER EXTENSION pg_regram UPDATE");
+    }
+    assert_eq!(db.text("SELECT extversion FROM pg_extension WHERE extname = 'pg_regram'"), "0.2.0");
+}
+
+#[test]
+fn the_library_does_without_the_objects_that_an_update_adds() {
+    for method in METHODS {
+        let mut db = SERVER.stock_database("");
+        db.run("CREATE EXTENSION pg_regram VERSION '0.1.0'");
+        create_logs(&mut db, method, 20_000);
+        update_and_search(&mut db, method);
+    }
+}
+
+#[test]
+#[ignore = "builds the first release: make test-versions"]
+fn indexes_that_the_first_release_built_go_on_working() {
+    // The checkout stays in target/, so that its build can be used again.
+    let checkout = repository().join("target/first-release");
+    std::fs::create_dir_all(&checkout).unwrap();
+    let unpack = format!("git -C \"$0\" archive {FIRST_RELEASE} | tar -x -C \"$1\"");
+    succeed(Command::new("sh").args(["-c", &unpack]).args([repository(), &checkout]));
+    let script = "sql/pg_regram--0.1.0.sql";
+    assert_eq!(
+        std::fs::read(checkout.join(script)).unwrap(),
+        std::fs::read(repository().join(script)).unwrap()
+    );
+
+    let installation = Arc::new(Installation::without_extension(Installation::default_pg_config()));
+    let destination = format!("DESTDIR={}", installation.root.display());
+    // Its own set-up could upgrade the machine's server, and ours has done what is needed.
+    std::fs::write(checkout.join("scripts/setup"), "#!/bin/sh\n").unwrap();
+    let environment = succeed(Command::new("scripts/describe-server").current_dir(repository()));
+    make(
+        &checkout,
+        &installation.pg_config,
+        ["install", &destination, &format!("FOR_SERVER={}", environment.trim())],
+    );
+    let mut server = Server::new(&installation, &["autovacuum = off"]);
+    let databases = METHODS.map(|method| {
+        let mut db = server.database("");
+        create_logs(&mut db, method, 20_000);
+        db.run(&format!("INSERT INTO logs {}", log_lines(20_001, 20_200)));
+        assert!(db.holds("current_setting('regram.bulk_build', true) IS NULL"));
+        db.name().to_owned()
+    });
+
+    server.stop();
+    make(repository(), &installation.pg_config, ["install", &destination]);
+    server.start();
+    METHODS
+        .iter()
+        .zip(databases)
+        .for_each(|(method, name)| update_and_search(&mut server.connect(&name), method));
+}
