@@ -13,9 +13,12 @@ jobs:
     runs-on: ubuntu-latest
     # Debian 12 has PostgreSQL 15, with ICU, lz4 and JIT.
     container: rust:1.95-bookworm
-    timeout-minutes: 30
+    timeout-minutes: 45
     steps:
       - uses: actions/checkout@v4
+        # The upgrade test builds the first release from the history.
+        with:
+          fetch-depth: 0
       - run: git config --global --add safe.directory '*'
       - run: rustup component add clippy rustfmt
       - run: .ci/run

@@ -44,7 +44,7 @@ fn a_page_of_a_rare_word_comes_from_the_index_and_of_a_common_one_from_the_key()
         assert_served_by(&mut db, "body_idx", &page("steak"));
         assert!(!db.plan(&page("steak")).contains("pkey"));
         assert!(!db.plan(&page("order")).contains("body_idx"));
-        let join = "SELECT count(*) FROM notes a JOIN notes b USING (id) WHERE strpos(a.body, 'steak') > 0";
+        let join = "SELECT count(*) FROM notes a JOIN notes b ON b.id = a.id + 1 WHERE strpos(a.body, 'steak') > 0";
         assert!((5..40).contains(&expected_rows(&mut db, join)), "{}", db.plan(join));
     }
 }

@@ -1,17 +1,13 @@
 //! What scans with searches cost, in the planner's units.
 
 use super::Searched;
-use super::harmless::is_harmless;
+use super::asked::Asked;
 use super::reach::Target;
 use crate::graph::{Lookup, Reader};
 use crate::pg::condition::Condition;
 use crate::pg::executor::BATCH_BYTES;
-use crate::pg::searches::Syntax;
-use crate::pg::server::catalog::Catalog;
 use crate::pg::server::datum::Field;
-use crate::pg::server::{
-    self, Costs, Draft, Expr, IndexPath, Method, Pass, Quantifier, Restriction, Table,
-};
+use crate::pg::server::{self, Costs, Draft, Expr, IndexPath, Method, Pass, Restriction};
 use crate::pg::spellings::{Spelling, Test};
 use crate::pg::{gin, table};
 use crate::search::Search;
@@ -20,18 +16,14 @@ use crate::similarity::Bound;
 /// Nanoseconds that `cpu_tuple_cost` stands for.
 const TUPLE: f64 = 20.0;
 
-/// The share of rows that a search is expected to pass when it is not known yet, and how many
-/// patterns an unknown list is expected to have.
+/// The share of rows that a search is expected to pass when it is not known yet.
 pub const UNKNOWN_SHARE: f64 = 0.005;
-const UNKNOWN_LIST: f64 = 10.0;
 
 /// Nanoseconds in GIN for such a pattern: to start, and for each row that it passes.
 const UNKNOWN_START: f64 = 10_000.0;
 const UNKNOWN_ROW: f64 = 100.0;
 
-/// Patterns of a list that are looked at. Each of the others has yet to be compiled, for so many
-/// nanoseconds.
-pub const SAMPLED_PATTERNS: usize = 64;
+/// Nanoseconds to compile each pattern of a list that the planner did not look at.
 const COMPILING: f64 = 40_000.0;
 
 /// Nanoseconds for GiST to test an entry, and for each term that it has to look for.
@@ -91,52 +83,7 @@ pub struct Estimate {
     pub time: f64,
 }
 
-/// A condition on one of our columns, as far as the planner knows it.
-pub enum Asked {
-    /// Any of some conditions, each of which stands for so many.
-    Known(Vec<Condition>, f64),
-    /// So many patterns.
-    Patterns(f64),
-    Similar,
-}
-
 impl Asked {
-    /// `None` for a condition that is not one of our operators'. With `may_fail`, the operand's
-    /// stable functions are run even if they can raise an error.
-    pub fn new(table: Table, condition: Expr, may_fail: bool) -> Option<Self> {
-        let call = condition.call()?;
-        let &[_, operand] = &call.arguments[..] else { return None };
-        let known =
-            |own| if may_fail || is_harmless(table, own) { table.estimate_value(own) } else { own };
-        if call.operator.is_some() && call.operator == Catalog::get()?.implied {
-            let fields: Vec<_> =
-                operand.fields().unwrap_or_default().into_iter().map(known).collect();
-            let constants: Option<Vec<_>> = fields.iter().map(Expr::constant).collect();
-            let is_similar = matches!(fields.first().and_then(Expr::constant), Some(Field::Text(name)) if name.ends_with(b"similarity"));
-            return Some(
-                match constants.and_then(|fields| Condition::of_row(&fields, call.collation)) {
-                    Some(condition) => Self::Known(vec![condition], 1.0),
-                    None if is_similar => Self::Similar,
-                    None => Self::Patterns(1.0),
-                },
-            );
-        }
-        let syntax = Syntax::Operator(Spelling::of_call(condition)?.native_operator()?);
-        let compile = |pattern: &[u8]| Condition::of_pattern(pattern, syntax, call.collation);
-        Some(match known(operand).constant() {
-            Some(Field::Text(pattern)) => Self::Known(vec![compile(pattern)], 1.0),
-            Some(Field::Texts(patterns)) => {
-                let step = patterns.len().div_ceil(SAMPLED_PATTERNS).max(1);
-                Self::Known(
-                    patterns.into_iter().flatten().step_by(step).map(compile).collect(),
-                    step as f64,
-                )
-            }
-            _ if call.quantifier == Some(Quantifier::Any) => Self::Patterns(UNKNOWN_LIST),
-            _ => Self::Patterns(1.0),
-        })
-    }
-
     /// Whether a scan for it leaves all other conditions to the recheck.
     fn scans_alone(&self) -> bool {
         match self {

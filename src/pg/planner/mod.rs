@@ -5,6 +5,7 @@
 //! its `rows` estimated from the index, and its paths made again with the tests at their `cost`.
 //! More paths come of the conditions that other spellings imply, and of the `nearest` rows' order.
 
+mod asked;
 pub mod cost;
 mod harmless;
 mod implied;

@@ -4,7 +4,8 @@
 //! long as the search. And since the histogram has a hundred values, for a rare pattern it learns
 //! nothing. So where a GIN index shows that a search is rare, its estimate is the index's.
 
-use super::cost::{self, Asked};
+use super::asked::Asked;
+use super::cost;
 use super::implied::Implied;
 use super::{Searched, Target};
 use crate::pg::condition::Condition;

@@ -10,7 +10,7 @@ use std::sync::OnceLock;
 use pgrx::pg_sys::{self, PlannerInfo, QueryDesc, RangeTblEntry, RelOptInfo};
 use pgrx::prelude::*;
 
-use super::{Pass, PlanNode, Table, catalog, planner, version};
+use super::{Pass, PlanNode, Table, builds, catalog, planner, version};
 use crate::pg;
 
 static STATISTICS: OnceLock<pg_sys::get_relation_stats_hook_type> = OnceLock::new();
@@ -41,8 +41,10 @@ pub fn install() {
 /// Its caller has just described a relation of any kind, also for `CLUSTER` and `CREATE INDEX`,
 /// whose planners are mock-ups. The list of indexes is set, and may hold hypothetical ones.
 /// We change only the estimator in the planner's own description of an index of ours.
+/// A build that this backend is about to begin gets our routines here too.
 #[pg_guard]
 pub unsafe extern "C-unwind" fn table_opened(rel: *mut RelOptInfo) {
+    builds::adopt_unbuilt();
     if !pg::settings::PLAN.get() {
         return;
     }

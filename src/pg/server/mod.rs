@@ -2,10 +2,10 @@
 //!
 //! | module | wraps |
 //! |---|---|
-//! | `hooks`, `routines` | the server's calls to us, each with its contract |
+//! | `hooks`, `routines`, `builds`, `scans` | the server's calls to us, each with its contract |
 //! | `exports`, `support`, `call`, `rows` | the SQL functions, and the operator classes' |
 //! | `expr`, `planner` | a clause; a table and an index being planned, and their paths |
-//! | `executor`, `nearest` | a plan node and its compiled expressions; our own scan node |
+//! | `executor`, `stand_in`, `nearest` | a plan node and its compiled expressions; our own scan node |
 //! | `relation`, `storage`, `catalog` | an open index, its locked pages, and what objects are |
 //! | `datum`, `value`, `text`, `regex`, `trgm` | values, and the engines that we must agree with |
 //! | `version`, `sys` | all that differs between versions, and what pgrx does not bind |
@@ -20,6 +20,7 @@
 
 #![allow(unsafe_code)]
 
+mod builds;
 mod call;
 pub mod catalog;
 pub mod datum;
@@ -34,6 +35,8 @@ pub mod regex;
 mod relation;
 mod routines;
 mod rows;
+mod scans;
+mod stand_in;
 mod storage;
 mod support;
 mod sys;
@@ -45,14 +48,16 @@ mod version;
 use pgrx::pg_sys::panic::{CaughtError, ErrorReport, ErrorReportWithLevel};
 use pgrx::prelude::*;
 
+pub use builds::Heap;
 pub use call::Call;
-pub use executor::{Invocation, PlanNode, StandIn};
+pub use executor::PlanNode;
 pub use expr::{Connective, Expr, FunctionCall, Parameter, Quantifier};
 pub use nearest::{Cursor, Ordering};
 pub use planner::{Costs, Draft, IndexInfo, IndexPath, Pass, Restriction, Table};
 pub use relation::{Index, Method, Relation};
-pub use routines::{Argument, Bitmap, Heap, Scan};
 pub use rows::Rows;
+pub use scans::{Argument, Bitmap, Scan};
+pub use stand_in::{Invocation, StandIn};
 pub use storage::{NewPages, TemporaryFile, is_cache_cold};
 pub use value::{TextArray, Value};
 pub use version::checks_old_snapshots;
@@ -70,7 +75,7 @@ pub extern "C-unwind" fn _PG_init() {
     // SAFETY: the server copies the string.
     unsafe { pg_sys::MarkGUCPrefixReserved(c"regram".as_ptr()) };
     catalog::watch();
-    routines::watch();
+    builds::watch();
     nearest::register();
     hooks::install();
 }

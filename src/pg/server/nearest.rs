@@ -12,7 +12,7 @@ use pgrx::pg_sys::{self, Datum, ExprState, List, NodeTag, Oid, TupleTableSlot};
 use pgrx::prelude::*;
 
 use super::list::{ints, items, list_of, node};
-use super::routines::place_of;
+use super::scans::place_of;
 use super::{Expr, Index, Relation, datum, version};
 use crate::graph::Row;
 use crate::pg::executor::NearestRows;

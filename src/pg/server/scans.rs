@@ -1,0 +1,193 @@
+//! A running scan of one of our indexes: its conditions, and the bitmap that it fills.
+
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Datum, IndexScanDesc, Oid};
+use pgrx::prelude::*;
+
+use super::catalog::IMPLIED;
+use super::datum::{self, Field};
+use super::routines::stock;
+use super::{Index, Method, Relation, call, sys, version};
+use crate::graph::{OFFSET_BITS, Row};
+use crate::interrupt;
+use crate::pg::{gin, gist};
+
+pub(super) fn row_of(place: pg_sys::ItemPointerData) -> Row {
+    let block = Row::from(place.ip_blkid.bi_hi) << 16 | Row::from(place.ip_blkid.bi_lo);
+    block << OFFSET_BITS | Row::from(place.ip_posid)
+}
+
+pub(super) fn place_of(row: Row) -> pg_sys::ItemPointerData {
+    let block = (row >> OFFSET_BITS) as u32;
+    let ip_blkid = pg_sys::BlockIdData { bi_hi: (block >> 16) as u16, bi_lo: block as u16 };
+    pg_sys::ItemPointerData { ip_blkid, ip_posid: (row % (1 << OFFSET_BITS)) as u16 }
+}
+
+/// A handle to the right operand of one of our classes' operators. Two are equal if they are the
+/// same argument of the same scan.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Argument {
+    datum: Datum,
+    pub strategy: u16,
+    pub collation: Oid,
+}
+
+impl Argument {
+    /// # Safety
+    /// `datum` is the right operand of our operator with this strategy.
+    pub(super) unsafe fn new(datum: Datum, strategy: u16, collation: Oid) -> Self {
+        Self { datum, strategy, collation }
+    }
+
+    /// The bytes of the operand, whatever its type.
+    pub fn bytes(&self) -> &[u8] {
+        // SAFETY: `text` and rows are both varlenas.
+        unsafe { datum::bytes(self.datum) }
+    }
+
+    /// The fields of the operand of `~~>`.
+    pub fn fields(&self) -> Option<Vec<Field<'_>>> {
+        // SAFETY: that operator takes a row.
+        (self.strategy == IMPLIED).then(|| unsafe { Field::of_row(self.datum) })
+    }
+}
+
+/// A condition of a scan.
+pub struct ScanKey {
+    pub column: usize,
+    /// `None` on a column that is not ours, for a NULL, and for a test of NULL.
+    pub argument: Option<Argument>,
+}
+
+/// A handle to a running scan.
+pub struct Scan {
+    pub index: Index,
+    raw: IndexScanDesc,
+}
+
+impl Scan {
+    /// # Safety
+    /// `raw` is running, so that its index is open and its keys are set.
+    unsafe fn new(raw: IndexScanDesc) -> Self {
+        // SAFETY: by the caller's promise.
+        Self { index: Index::new(unsafe { Relation::share((*raw).indexRelation) }), raw }
+    }
+
+    fn raw_keys(&self) -> impl Iterator<Item = (ScanKey, *mut pg_sys::FmgrInfo)> {
+        // SAFETY: by `new`.
+        let (keys, count) = unsafe { ((*self.raw).keyData, (*self.raw).numberOfKeys as usize) };
+        (0..count).map(move |at| {
+            // SAFETY: the scan has that many keys.
+            let key = unsafe { &mut *keys.add(at) };
+            let column = key.sk_attno as usize - 1;
+            let is_ours =
+                key.sk_flags & pg_sys::SK_ISNULL as i32 == 0 && self.index.is_ours(column);
+            // SAFETY: it is a condition on our column, and not NULL.
+            let argument = is_ours.then(|| unsafe {
+                Argument::new(key.sk_argument, key.sk_strategy, self.index.collation(column))
+            });
+            (ScanKey { column, argument }, &raw mut key.sk_func)
+        })
+    }
+
+    pub fn keys(&self) -> Vec<ScanKey> {
+        self.raw_keys().map(|key| key.0).collect()
+    }
+
+    /// Lends out what `regram_gist_consistent` keeps for each of our keys.
+    pub fn prepare(&self, mut prepare: impl FnMut(&mut gist::Query, Argument)) {
+        assert!(self.index.method() == Method::Gist);
+        for (key, function) in self.raw_keys() {
+            // SAFETY: GiST has put its own copy of that function into the key, and is not calling it.
+            key.argument
+                .into_iter()
+                .for_each(|argument| prepare(unsafe { call::state(function) }, argument));
+        }
+    }
+
+    /// Tells one scan from another. A later scan may get the number of one that has ended.
+    pub fn number(&self) -> usize {
+        self.raw.addr()
+    }
+
+    /// Counts a scan that we make ourselves, as the access method does for its own.
+    pub fn note(&self) {
+        // SAFETY: by `new`.
+        unsafe {
+            self.index.note_scan((*self.raw).xs_snapshot);
+            version::count_search(self.raw);
+        }
+    }
+
+    /// Leaves the scan to the access method.
+    pub fn leave_to_stock(&self, bitmap: &mut Bitmap) {
+        let scan = stock(self.index.method()).amgetbitmap.expect("both have bitmap scans");
+        // SAFETY: the arguments are passed on as they came.
+        bitmap.rows += unsafe { pg_guard_ffi_boundary(|| scan(self.raw, bitmap.raw)) };
+    }
+}
+
+/// A handle to the result of a bitmap scan. All that is added is rechecked.
+pub struct Bitmap {
+    raw: *mut pg_sys::TIDBitmap,
+    rows: i64,
+}
+
+impl Bitmap {
+    pub fn is_empty(&self) -> bool {
+        // SAFETY: the bitmap is live.
+        unsafe { pg_sys::tbm_is_empty(self.raw) }
+    }
+
+    pub fn add_rows(&mut self, rows: &[Row]) {
+        for batch in rows.chunks(4096) {
+            let mut places: Vec<_> = batch.iter().map(|&row| place_of(row)).collect();
+            // SAFETY: the bitmap copies that many places.
+            unsafe {
+                pg_sys::tbm_add_tuples(self.raw, places.as_mut_ptr(), places.len() as i32, true)
+            };
+            interrupt::check();
+        }
+        self.rows += rows.len() as i64;
+    }
+
+    /// Adds all rows of a table, even those that its index lacks.
+    pub fn add_table(&mut self, table: &Relation) {
+        for block in 0..table.blocks() {
+            // SAFETY: the bitmap is live.
+            unsafe { pg_sys::tbm_add_page(self.raw, block) };
+            interrupt::check();
+        }
+        self.rows += table.rows() as i64;
+    }
+}
+
+/// `amgetbitmap`. It is called once after each `amrescan`, under no page lock.
+#[pg_guard]
+pub(super) unsafe extern "C-unwind" fn get_bitmap(
+    scan: IndexScanDesc,
+    raw: *mut pg_sys::TIDBitmap,
+) -> i64 {
+    // SAFETY: the scan is running.
+    let (scan, mut bitmap) = (unsafe { Scan::new(scan) }, Bitmap { raw, rows: 0 });
+    match scan.index.method() {
+        Method::Gin => gin::scan(&scan, &mut bitmap),
+        _ => gist::scan(&scan, &mut bitmap),
+    }
+    bitmap.rows
+}
+
+/// GiST's `amgettuple`. It is called for each row, under no page lock.
+pub(super) unsafe extern "C-unwind" fn get_tuple(
+    scan: IndexScanDesc,
+    direction: pg_sys::ScanDirection::Type,
+) -> bool {
+    #[pg_guard]
+    unsafe extern "C-unwind" fn prepare(scan: IndexScanDesc) -> sys::NextRow {
+        // SAFETY: the scan is running.
+        gist::prepare(&unsafe { Scan::new(scan) });
+        stock(Method::Gist).amgettuple.expect("GiST has plain scans")
+    }
+    // SAFETY: the arguments are passed on as they came, and there is nothing here to drop.
+    unsafe { prepare(scan)(scan, direction) }
+}
