@@ -124,7 +124,8 @@ fn redirect(
     *opcode = match (array, is_tracked) {
         (Some(_), false) => ExprEvalOp::EEOP_FUNCEXPR,
         (Some(_), true) => ExprEvalOp::EEOP_FUNCEXPR_FUSAGE,
-        (None, false) => ExprEvalOp::EEOP_FUNCEXPR_STRICT,
+        // From 18 on, the opcode of a strict call goes by its number of arguments.
+        (None, false) => *opcode,
         (None, true) => ExprEvalOp::EEOP_FUNCEXPR_STRICT_FUSAGE,
     };
     // SAFETY: the description is this step's own.

@@ -106,10 +106,10 @@ pub fn wait_until(db: &mut Db, condition: &str) {
 /// Whether our builder made an index that has not been analysed since. GIN's own records the
 /// number of keys as the index's rows, where ours records the rows.
 pub fn is_bulk_built(db: &mut Db, index: &str) -> bool {
-    db.holds(&format!(
-        "own.reltuples <= heap.reltuples * 2 FROM pg_class own, pg_index, pg_class heap
-         WHERE own.oid = '{index}'::regclass AND indexrelid = own.oid AND heap.oid = indrelid"
-    ))
+    let table = db.text(&format!(
+        "SELECT indrelid::regclass FROM pg_index WHERE indexrelid = '{index}'::regclass"
+    ));
+    db.holds(&format!("reltuples <= 2 * (SELECT count(*) FROM {table}) FROM pg_class WHERE oid = '{index}'::regclass"))
 }
 
 /// Has amcheck look at a GIN index, which it can from 18 on.
