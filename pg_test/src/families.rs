@@ -16,7 +16,7 @@ fn each(n: usize, piece: fn(usize) -> String) -> String {
     (0..n).map(piece).collect()
 }
 
-pub const FAMILIES: [Family; 16] = [
+pub const FAMILIES: [Family; 17] = [
     ("a long literal", "LIKE", |n| format!("%{}%", each(n, word))),
     ("a long literal in any case", "ILIKE", |n| format!("%{}%", each(n, |n| word(n) + "é"))),
     ("a run before wildcards", "LIKE", |n| format!("%{}{}b%", "a".repeat(n), "_".repeat(n))),
@@ -28,6 +28,9 @@ pub const FAMILIES: [Family; 16] = [
     }),
     ("ranges in any case", "~*", |n| {
         each(n / 10, |n| format!("[ā-{}]", char::from_u32(0x200 + n as u32 % 900).unwrap()))
+    }),
+    ("wide ranges in any case", "~*", |n| {
+        format!("[{}]", each(n / 30, |n| format!("a-{}", han(n))))
     }),
     ("an alternation", "~", |n| each(n, |n| word(n) + "|") + "x"),
     ("an alternation in a loop", "~", |n| format!("({}x)+y", each(n / 10, |n| word(n) + "|"))),

@@ -9,6 +9,9 @@ use crate::locale::{Atom, Class, Code};
 /// Members of a range that is widened by case. Each is put to the collation.
 pub(super) const MAX_CASE_RANGE: Code = 1 << 16;
 
+/// The same, for all ranges of a pattern together.
+pub(super) const MAX_WIDENED: Code = 8 * MAX_CASE_RANGE;
+
 enum Token {
     Char(Code),
     /// `[.x.]`
@@ -69,11 +72,12 @@ impl Lexer<'_> {
         Ok(CharSet::new(ranges, classes, negated))
     }
 
-    fn range(&self, first: Code, last: Code) -> Result<Vec<(Code, Code)>, Declined> {
+    fn range(&mut self, first: Code, last: Code) -> Result<Vec<(Code, Code)>, Declined> {
         let mut ranges = vec![(first, last)];
         let width = last.checked_sub(first).ok_or(Declined::Invalid)?;
         if self.flags.ignore_case {
-            if width >= MAX_CASE_RANGE {
+            self.widened = self.widened.saturating_add(width);
+            if width >= MAX_CASE_RANGE || self.widened >= MAX_WIDENED {
                 return Err(Declined::WideCaseRange);
             }
             interrupt::check();

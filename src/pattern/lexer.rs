@@ -19,11 +19,13 @@ pub(super) struct Lexer<'a> {
     rest: &'a [Code],
     pub flags: Flags,
     pub locale: &'a Locale,
+    /// The members of the ranges that have been widened by case.
+    pub widened: Code,
 }
 
 impl<'a> Lexer<'a> {
     pub fn new(pattern: &'a [Code], flags: Flags, locale: &'a Locale) -> Self {
-        Self { rest: pattern, flags, locale }
+        Self { rest: pattern, flags, locale, widened: 0 }
     }
 
     /// Reads a director and embedded options. True if the rest is a literal string.

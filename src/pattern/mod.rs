@@ -82,8 +82,9 @@ impl fmt::Display for Declined {
             }
             Self::WideCaseRange => write!(
                 f,
-                "a case-insensitive range is over the budget of {} characters",
-                bracket::MAX_CASE_RANGE
+                "a case-insensitive range is over the budget of {} characters, or all are over {}",
+                bracket::MAX_CASE_RANGE,
+                bracket::MAX_WIDENED
             ),
             Self::OtherDialect => write!(f, "basic and extended regexes are not analysed"),
             Self::NamedElement => {

@@ -10,6 +10,7 @@
 //! | `('all', patterns, '~~*')` | `ILIKE ALL`, and so for the other three |
 //! | `('similarity', q)`, `('word_similarity', q)`, ... | `%`, `<%`, ... at pg_trgm's threshold |
 //! | `('similarity', q, '>=', c)`, ... | a score that is compared with `c` |
+//! | `('similarity', q, 'within', c)`, ... | a distance of at most `c` |
 //! | `('reversed word_similarity', q)`, ... | the column is the text that is looked for in `q` |
 
 use pgrx::PgSqlErrorCode;
@@ -96,6 +97,7 @@ pub fn similar_row(similar: Similar, query: Expr) -> Option<Expr> {
         Output::Above(least, is_strict) => {
             Some(named(&name, &[query, Expr::text(if is_strict { b">" } else { b">=" }), least]))
         }
+        Output::Within(most) => Some(named(&name, &[query, Expr::text(b"within"), most])),
         Output::Score | Output::Distance => None,
     }
 }
@@ -165,6 +167,10 @@ impl Condition {
             [] => trgm::threshold(measure).unwrap_or(0.0),
             [Field::Text(b">="), Field::Number(least)] => *least,
             [Field::Text(b">"), Field::Number(least)] => least.next_up(),
+            // A distance is rounded to a `real`. Any is within NaN, which `max` turns into 0.
+            [Field::Text(b"within"), Field::Number(most)] => {
+                (1.0 - most - f64::from(f32::EPSILON)).max(0.0)
+            }
             _ => return None,
         };
         let bound = words::with(|words| Bound::new(query, measure, words));

@@ -60,6 +60,8 @@ pub enum Output {
     AtThreshold,
     /// Whether the score reaches this number, or with `true` is above it.
     Above(Expr, bool),
+    /// Whether the distance is at most this number, or below it.
+    Within(Expr),
 }
 
 /// One of the four operators of our classes.
@@ -176,24 +178,19 @@ impl Spelling {
             }
             _ => return None,
         };
-        match Self::of_call(*greater) {
-            Some(
-                own @ Self {
-                    test: Test::Similar(similar @ Similar { output: Output::Score, .. }),
-                    ..
-                },
-            ) => {
-                let output = Output::Above(*less, is_strict);
-                Some(Self {
-                    test: Test::Similar(Similar { output, ..similar }),
-                    operator: None,
-                    ..own
-                })
-            }
-            _ => {
-                Self::of_position(*greater, *less, |less| less > 0.0 || (is_strict && less == 0.0))
-            }
-        }
+        let compared = |side, is_greater| {
+            let own = Self::of_call(side)?;
+            let Test::Similar(similar) = own.test else { return None };
+            let output = match (similar.output, is_greater) {
+                (Output::Score, true) => Output::Above(*less, is_strict),
+                (Output::Distance, false) => Output::Within(*greater),
+                _ => return None,
+            };
+            Some(Self { test: Test::Similar(Similar { output, ..similar }), operator: None, ..own })
+        };
+        compared(*greater, true).or_else(|| compared(*less, false)).or_else(|| {
+            Self::of_position(*greater, *less, |less| less > 0.0 || (is_strict && less == 0.0))
+        })
     }
 
     /// `strpos` or `position`, compared with a constant in a way that 0 fails.

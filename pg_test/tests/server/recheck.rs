@@ -85,6 +85,19 @@ fn not_for_a_like_pattern_that_changes_with_every_row() {
 }
 
 #[test]
+fn for_a_changing_regex_only_once_it_comes_back() {
+    let mut db = logs("gin");
+    for (number, is_ours) in [("id", false), ("id % 50", true)] {
+        let query = format!(
+            "SELECT count(*) FROM logs WHERE id <= 1000 AND body ~* ('/' || {number} || ' u') IS TRUE"
+        );
+        let expected = stock_answer(&mut db, &query);
+        let [dfa, _] = decided(&mut db, |db| assert_eq!(db.answer(&query), expected));
+        assert!(if is_ours { dfa > 900 } else { dfa < 10 }, "{dfa}");
+    }
+}
+
+#[test]
 fn in_generic_plans_which_obey_the_setting() {
     for method in METHODS {
         let mut db = logs(method).another();

@@ -31,6 +31,8 @@ fn every_form_uses_the_index_with_constants_and_parameters() {
         "WHERE name %>> ?",
         "WHERE name %> ? AND id <= 0",
         "WHERE similarity(name, ?) > 0.3",
+        "WHERE name <-> ? <= 0.7",
+        "WHERE 0.5 > (? <<-> name)",
         "WHERE word_similarity(?, name) >= 0.5",
         "WHERE strict_word_similarity(?, lower(name)) > 0.4",
         "WHERE name ILIKE '%' || ? || '%' OR name % ?",

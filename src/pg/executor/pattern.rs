@@ -1,6 +1,9 @@
 //! `value OP pattern`
 
+use std::hash::BuildHasher;
+
 use pgrx::pg_sys::{Datum, Oid};
+use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::latest::{Change, Latest};
 use super::{counted, stock_time};
@@ -10,8 +13,11 @@ use crate::pg::searches::{self, Syntax};
 use crate::pg::server::{Invocation, StandIn, Value};
 use crate::search::Lease;
 
-/// Nanoseconds to compile a pattern for `LIKE`.
+/// Nanoseconds to compile a pattern.
 const COMPILING: usize = 20_000;
+
+/// Regexes that are remembered as having been left to the stock engine once.
+const MAX_SEEN: usize = 1 << 14;
 
 /// Bytes of text after which a search is measured again, for its DFA grows as it reads.
 const MEASURE_EVERY: usize = 1 << 14;
@@ -56,11 +62,26 @@ pub struct Matching {
     held: Option<Held>,
     /// Nanoseconds that the stock engine has had for this pattern.
     spent: usize,
+    /// The hashes of those regexes.
+    seen: FxHashSet<u64>,
 }
 
 impl Matching {
     pub fn new(test: Test, is_fixed: bool) -> Self {
-        Self { test, latest: Latest::new(1, is_fixed), held: None, spent: 0 }
+        Self {
+            test,
+            latest: Latest::new(1, is_fixed),
+            held: None,
+            spent: 0,
+            seen: FxHashSet::default(),
+        }
+    }
+
+    fn has_seen(&mut self, pattern: &[u8]) -> bool {
+        if self.seen.len() >= MAX_SEEN {
+            self.seen.clear();
+        }
+        !self.seen.insert(FxBuildHasher.hash_one(pattern))
     }
 
     #[cold]
@@ -69,13 +90,20 @@ impl Matching {
         if change == Change::Another {
             (self.held, self.spent) = (None, 0);
         }
-        // The stock `LIKE` compiles nothing, so it is the faster for a pattern that does not last.
+        // The stock engine is the faster for a pattern that does not last. Its `LIKE` compiles
+        // nothing. A regex it has to compile too, so ours pays as soon as one comes back.
         let is_like = matches!(syntax, Syntax::Operator(Operator::Like | Operator::ILike));
-        let search = if !is_like || change == Change::First || self.spent > COMPILING {
+        let search = if change == Change::First || self.spent > COMPILING {
             Some(searches::get(call.bytes(1), syntax, collation))
         } else if change == Change::Another {
-            self.latest.bypass_if_fleeting(call);
-            searches::cached(call.bytes(1), syntax, collation)
+            if is_like {
+                self.latest.bypass_if_fleeting(call);
+            }
+            let pattern = call.bytes(1);
+            searches::cached(pattern, syntax, collation).or_else(|| {
+                (!is_like && self.has_seen(pattern))
+                    .then(|| searches::get(pattern, syntax, collation))
+            })
         } else {
             None
         };

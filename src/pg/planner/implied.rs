@@ -74,7 +74,10 @@ impl Searched {
     /// Whether evaluating the operands first can raise no error that the stock plan would not.
     fn is_safe(&self, spelling: &Spelling, is_alone: bool) -> bool {
         let threshold = match spelling.test {
-            Test::Similar(Similar { output: Output::Above(threshold, _), .. }) => Some(threshold),
+            Test::Similar(Similar {
+                output: Output::Above(threshold, _) | Output::Within(threshold),
+                ..
+            }) => Some(threshold),
             _ => None,
         };
         // The estimators of the operators have already run the stable functions in theirs.

@@ -27,7 +27,7 @@ const DATABASES: [(&str, &[&str]); 9] = [
     ("ENCODING SQL_ASCII LOCALE 'tr_TR'", &[LATIN, TURKISH]),
 ];
 
-const TESTS: [&str; 14] = [
+const TESTS: [&str; 17] = [
     "body % ?",
     "? % body",
     "? <% body",
@@ -39,6 +39,9 @@ const TESTS: [&str; 14] = [
     "similarity(body, ?) > #",
     "#::real <= similarity(?, lower(body))",
     "word_similarity(?, body) >= #",
+    "body <-> ? <= #",
+    "? <<<-> body < #",
+    "body <<-> ? <= #",
     "strict_word_similarity(?, body) > #",
     "coalesce(body, '') % ?",
     "body % ? OR body ILIKE '%aba%'",
