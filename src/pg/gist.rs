@@ -67,8 +67,7 @@ pub fn prepare(scan: &Scan) -> bool {
 
 pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
     if prepare(scan) {
-        scan.note();
-        bitmap.add_table(&scan.index.table());
+        scan.pass_all(bitmap);
     } else {
         scan.leave_to_stock(bitmap);
     }

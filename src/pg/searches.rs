@@ -25,6 +25,12 @@ pub enum Syntax {
     Function(Options),
 }
 
+impl Syntax {
+    pub fn is_like(self) -> bool {
+        matches!(self, Self::Operator(operator) if !operator.is_regex())
+    }
+}
+
 thread_local! {
     static CACHE: RefCell<Cache<(Syntax, Oid)>> = RefCell::default();
 }

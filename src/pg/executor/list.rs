@@ -14,9 +14,9 @@ use super::pattern::{Held, Test};
 use super::{counted, stock_time};
 use crate::interrupt;
 use crate::matcher::{Matcher, Verdict};
-use crate::pattern::{Node, Operator};
+use crate::pattern::Node;
 use crate::pg::locale::locale;
-use crate::pg::searches::{self, Syntax};
+use crate::pg::searches;
 use crate::pg::server::{Invocation, Quantifier, StandIn, TextArray, Value};
 
 /// Bytes of pattern text in a batch, and nodes once their bounds are written out.
@@ -130,9 +130,7 @@ impl List {
     }
 
     fn stock_time(&self, patterns: usize, bytes: usize) -> usize {
-        let is_like =
-            matches!(self.test.syntax, Syntax::Operator(Operator::Like | Operator::ILike));
-        let recompiles = !is_like && self.patterns.count() > STOCK_CACHE;
+        let recompiles = !self.test.syntax.is_like() && self.patterns.count() > STOCK_CACHE;
         patterns * (stock_time(self.test.syntax, bytes) + usize::from(recompiles) * STOCK_COMPILING)
     }
 

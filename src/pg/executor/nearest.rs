@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use pgrx::PgSqlErrorCode;
 
+use super::similar::distance;
 use crate::graph::{Row, Sink};
 use crate::interrupt;
 use crate::pg::server::{self, Cursor, Index, Ordering, raise};
@@ -80,7 +81,7 @@ impl Source {
     }
 
     fn merit_of_score(&self, score: f32) -> f32 {
-        let key = if self.ordering.is_distance { (1.0 - f64::from(score)) as f32 } else { score };
+        let key = if self.ordering.is_distance { distance(score) } else { score };
         self.merit(self.bound.as_ref().map(|_| key))
     }
 

@@ -8,7 +8,6 @@ use rustc_hash::{FxBuildHasher, FxHashSet};
 use super::latest::{Change, Latest};
 use super::{counted, stock_time};
 use crate::matcher::Verdict;
-use crate::pattern::Operator;
 use crate::pg::searches::{self, Syntax};
 use crate::pg::server::{Invocation, StandIn, Value};
 use crate::search::Lease;
@@ -92,7 +91,7 @@ impl Matching {
         }
         // The stock engine is the faster for a pattern that does not last. Its `LIKE` compiles
         // nothing. A regex it has to compile too, so ours pays as soon as one comes back.
-        let is_like = matches!(syntax, Syntax::Operator(Operator::Like | Operator::ILike));
+        let is_like = syntax.is_like();
         let search = if change == Change::First || self.spent > COMPILING {
             Some(searches::get(call.bytes(1), syntax, collation))
         } else if change == Change::Another {

@@ -9,6 +9,11 @@ use crate::pg::spellings::{Output, Similar};
 use crate::pg::words;
 use crate::similarity::{Measure, Scorer};
 
+/// The distance for a score, rounded as pg_trgm rounds it.
+pub fn distance(score: f32) -> f32 {
+    (1.0 - f64::from(score)) as f32
+}
+
 pub struct Scoring {
     test: Similar,
     /// The argument that is the query. The other is the value.
@@ -36,7 +41,7 @@ impl Scoring {
         let score = words::with(|words| scorer.score(value.text(), measure, least, words))?;
         Some(match output {
             Output::Score => score.to_bits().into(),
-            Output::Distance => ((1.0 - f64::from(score)) as f32).to_bits().into(),
+            Output::Distance => distance(score).to_bits().into(),
             _ => (f64::from(score) >= least).into(),
         })
     }

@@ -14,7 +14,7 @@ const MERGING: i64 = 6;
 pub fn build(heap: &Heap) -> Option<[f64; 2]> {
     let columns = heap.index.columns();
     let is_for_us = settings::BULK_BUILD.get()
-        && (0..columns).all(|column| heap.index.is_ours(column))
+        && heap.index.is_all_ours()
         // Another kind of table need not give its rows in order.
         && heap.table.is_heap()
         && (pg_sys::BLCKSZ as usize, pg_sys::MAXIMUM_ALIGNOF) == (PAGE_SIZE, 8)

@@ -41,8 +41,7 @@ pub fn with_summary<R>(column: &Column, read: impl FnOnce(&mut Summary) -> R) ->
 /// The `gin_pending_list_limit` and the `work_mem`, in bytes, under which to insert into an index.
 /// The memory lets a whole list be merged in one pass. An index's own limit still comes first.
 pub fn insert_limits(index: &Index) -> Option<[usize; 2]> {
-    let is_summarised = ACCELERATE.get() != Accelerate::Off
-        && (0..index.columns()).all(|column| index.is_ours(column));
+    let is_summarised = ACCELERATE.get() != Accelerate::Off && index.is_all_ours();
     let settings = is_summarised.then(server::settings)?;
     let limit = settings.gin_pending_list_limit * LONGER;
     Some([limit, settings.work_mem.max(settings.maintenance_work_mem.min(2 * limit))])

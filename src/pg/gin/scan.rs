@@ -76,12 +76,8 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
     let repeats =
         if latest == scan.number() && !bitmap.is_empty() { repeats.saturating_add(1) } else { 0 };
     REPEATS.set((scan.number(), repeats));
-    let pass_all = |bitmap: &mut Bitmap| {
-        scan.note();
-        bitmap.add_table(&scan.index.table());
-    };
     if repeats > LONG_LIST && scan.index.table().blocks() <= FEW_PAGES {
-        return pass_all(bitmap);
+        return scan.pass_all(bitmap);
     }
 
     let (keys, mut patterns) = (scan.keys(), Vec::new());
@@ -94,10 +90,10 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
             Condition::Similar(bound, least) => {
                 return match count(&column(&scan.index, key.column), &bound, least, bitmap) {
                     Some(()) => scan.note(),
-                    None => pass_all(bitmap),
+                    None => scan.pass_all(bitmap),
                 };
             }
-            Condition::Anything => return pass_all(bitmap),
+            Condition::Anything => return scan.pass_all(bitmap),
             Condition::Nothing => return,
         }
     }

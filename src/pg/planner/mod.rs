@@ -72,7 +72,7 @@ pub fn plan(table: Table) {
     if table.has_lookup_within(LOOKUP_PAGES * server::settings().random_page_cost.max(1.0)) {
         return rows::correct(&searched, false);
     }
-    rows::correct(&searched, table.may_stop_early() || table.is_joined());
+    rows::correct(&searched, rows::sifts(table));
     let (restrictions, joins) = (table.restrictions(), searched.joins());
     let wait = rows::wait(&searched);
     let priced = || {

@@ -155,7 +155,7 @@ impl<'a> Heap<'a> {
             }
         }
 
-        assert!((0..self.index.columns()).all(|column| self.index.is_ours(column)));
+        assert!(self.index.is_all_ours());
         let mut state: (Visit, _) =
             ((self.index.columns(), visit), sys::new_context(c"regram build"));
         let (table, index, state) = (self.table.raw(), self.index.0.raw(), (&raw mut state).cast());

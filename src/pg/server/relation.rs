@@ -196,6 +196,11 @@ impl Index {
         Catalog::is_our_family(self.of_column(self.0.data().rd_opfamily, column))
     }
 
+    /// Whether every column has.
+    pub fn is_all_ours(&self) -> bool {
+        (0..self.columns()).all(|column| self.is_ours(column))
+    }
+
     pub fn collation(&self, column: usize) -> Oid {
         self.of_column(self.0.data().rd_indcollation, column)
     }

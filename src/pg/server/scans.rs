@@ -119,6 +119,12 @@ impl Scan {
         }
     }
 
+    /// Answers the scan with every row of the table.
+    pub fn pass_all(&self, bitmap: &mut Bitmap) {
+        self.note();
+        bitmap.add_table(&self.index.table());
+    }
+
     /// Leaves the scan to the access method.
     pub fn leave_to_stock(&self, bitmap: &mut Bitmap) {
         let scan = stock(self.index.method()).amgetbitmap.expect("both have bitmap scans");
@@ -152,7 +158,7 @@ impl Bitmap {
     }
 
     /// Adds all rows of a table, even those that its index lacks.
-    pub fn add_table(&mut self, table: &Relation) {
+    fn add_table(&mut self, table: &Relation) {
         for block in 0..table.blocks() {
             // SAFETY: the bitmap is live.
             unsafe { pg_sys::tbm_add_page(self.raw, block) };
