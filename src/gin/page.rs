@@ -3,6 +3,7 @@
 //! Everything is read from a slice with bounds checks. `None` means that a page is not what was
 //! expected, and the caller then leaves the work to GIN.
 
+use std::hint::select_unpredictable;
 use std::ops::{Range, RangeInclusive};
 
 use super::layout::*;
@@ -237,20 +238,47 @@ fn partition(entries: Range<usize>, test: impl Fn(usize) -> Option<bool>) -> Opt
 }
 
 impl Segment<'_> {
-    /// Decodes into `rows`. It does not branch on the bytes, for their lengths are unpredictable.
+    /// Decodes into `rows`.
     pub fn decode<'r>(&self, rows: &'r mut Vec<Row>) -> &'r [Row] {
         if rows.len() <= self.differences.len() {
             rows.resize(self.differences.len() + 1, 0);
         }
         rows[0] = self.first;
-        let (mut row, mut shift, mut count) = (self.first, 0, 1);
-        for &byte in self.differences {
-            row = row.wrapping_add(Row::from(byte & 0x7F).wrapping_shl(shift));
-            rows[count] = row;
-            let goes_on = u32::from(byte >> 7);
-            count += 1 - goes_on as usize;
-            shift = (shift + 7) & goes_on.wrapping_neg();
+        let count = Decoder { row: self.first, shift: 0 }.decode(self.differences, &mut rows[1..]);
+        &rows[..=count]
+    }
+}
+
+/// The row that is being decoded, and the bits of its difference so far.
+#[derive(Default)]
+pub(super) struct Decoder {
+    row: Row,
+    shift: u32,
+}
+
+impl Decoder {
+    /// Gives the number of rows that the bytes complete. `rows` needs a place for each byte.
+    #[inline]
+    pub fn decode(&mut self, bytes: &[u8], rows: &mut [Row]) -> usize {
+        // Chunks of a fixed size are unrolled, and need no bounds checks.
+        let (chunks, rest) = bytes.as_chunks::<16>();
+        let mut count = 0;
+        for chunk in chunks {
+            count += self.decode_few(chunk, &mut rows[count..][..chunk.len()]);
         }
-        &rows[..count]
+        count + self.decode_few(rest, &mut rows[count..])
+    }
+
+    /// It does not branch on the bytes, for the differences' lengths are unpredictable.
+    #[inline(always)]
+    fn decode_few(&mut self, bytes: &[u8], rows: &mut [Row]) -> usize {
+        let mut count = 0;
+        for &byte in bytes {
+            self.row = self.row.wrapping_add(Row::from(byte & 0x7F).wrapping_shl(self.shift));
+            rows[count] = self.row;
+            count += usize::from(byte < 0x80);
+            self.shift = select_unpredictable(byte < 0x80, 0, self.shift + 7);
+        }
+        count
     }
 }

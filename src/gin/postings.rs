@@ -5,6 +5,7 @@
 
 use super::gather::{Entry, NULL};
 use super::layout::*;
+use super::page::Decoder;
 use super::tree::{Draft, Storage, Tree, link, pointer};
 use crate::graph::{OFFSET_BITS, Row};
 use crate::interrupt;
@@ -34,8 +35,7 @@ pub struct Writer<S> {
     entry: Option<Entry>,
     rows: Vec<Row>,
     postings: Option<Tree>,
-    /// The row that is being decoded, and the bits of its difference so far.
-    decoding: (Row, u32),
+    decoder: Decoder,
     item: Vec<u8>,
 }
 
@@ -51,7 +51,7 @@ impl<S: Storage> Writer<S> {
             entry: None,
             rows: Vec::new(),
             postings: None,
-            decoding: (0, 0),
+            decoder: Decoder::default(),
             item: Vec::new(),
         }
     }
@@ -61,23 +61,16 @@ impl<S: Storage> Writer<S> {
         if self.entry != Some(entry) {
             self.finish_entry();
         }
-        (self.entry, self.decoding) = (Some(entry), (0, 0));
+        (self.entry, self.decoder) = (Some(entry), Decoder::default());
     }
 
     /// Takes the next bytes of a gathered list.
     pub fn extend_list(&mut self, bytes: &[u8]) {
         for bytes in bytes.chunks(HELD_ROWS) {
-            let ((mut row, mut shift), mut count) = (self.decoding, self.rows.len());
-            self.rows.resize(count + bytes.len(), 0);
-            for &byte in bytes {
-                row = row.wrapping_add(Row::from(byte & 0x7F).wrapping_shl(shift));
-                self.rows[count] = row;
-                let goes_on = u32::from(byte >> 7);
-                count += 1 - goes_on as usize;
-                shift = (shift + 7) & goes_on.wrapping_neg();
-            }
+            let held = self.rows.len();
+            self.rows.resize(held + bytes.len(), 0);
+            let count = held + self.decoder.decode(bytes, &mut self.rows[held..]);
             self.rows.truncate(count);
-            self.decoding = (row, shift);
             if count >= 4 * HELD_ROWS {
                 self.sort_rows();
                 self.write_segments(HELD_ROWS);

@@ -174,10 +174,13 @@ impl Condition {
             _ => return None,
         };
         let bound = words::with(|words| Bound::new(query, measure, words));
-        let least = match plain {
+        let (least, bound) = match plain {
             // Reversed, the score is a share of the value's trigrams, which may be as few as two.
-            Some(_) => bound.ceiling(usize::from(least > 0.0) + usize::from(least > 0.5)).into(),
-            None => least,
+            Some(_) => {
+                let shared = usize::from(least > 0.0) + usize::from(least > 0.5);
+                (bound.ceiling(shared).into(), bound.on_share())
+            }
+            None => (least, bound),
         };
         let is_any = bound.needed(least) <= bound.assumed() || bound.is_unknown();
         Some(if is_any { Self::Anything } else { Self::Similar(bound, least) })

@@ -10,14 +10,11 @@
 //! Outside ASCII the edge of a word may leave no trace in the keys: a combining accent ends a word
 //! for pg_trgm, and folds to nothing. Every doubt counts a trigram as shared, so the count is never
 //! too low.
-//!
-//! The keys also tell how a value begins and ends. `scatter` shares only `cat` with `cats`, and has
-//! no key `⊢c…`, `⊢ca` or `ts⊣`. So it has three *strangers*, trigrams that the query lacks, and its
-//! `similarity` is at most 1 / (5 + 3).
 
 use rustc_hash::FxHashSet;
 
 use super::score::{Measure, ratio};
+use super::strangers::Chain;
 use super::words::{PAD, Spelling, Words, trigram, unpack};
 use crate::graph::Term;
 use crate::locale::Encoding;
@@ -62,18 +59,20 @@ impl Evidence {
         term([0, 1, 2].map(|at| self.letter(at)))
     }
 
-    /// Its keys in a value that is all ASCII: those at an edge of the value, and the others.
-    pub fn at_edges(&self, separators: &[Letter]) -> (Term, Vec<Term>) {
+    /// The keys of which a value has one if a word's edge is an ASCII character, or the value's own.
+    pub fn at_edges(&self, separators: &[Letter]) -> Vec<Term> {
         let (first, second) = (self.letter(0), self.letter(1));
-        if self.place == Place::End {
-            let before = |ends: &[Letter]| term([first.clone(), second.clone(), ends.into()]);
-            let others = (!separators.is_empty()).then(|| before(separators));
-            return (before(&[Letter::END]), Vec::from_iter(others));
+        let ends = [&[Letter::END], separators].concat();
+        let after_each_start = |third: &[Letter]| {
+            let after = |&start: &Letter| term([vec![start], first.clone(), third.into()]);
+            separators.iter().chain([&Letter::START]).map(after).collect()
+        };
+        match self.place {
+            Place::Initial | Place::Start => after_each_start(&second),
+            Place::Alone => after_each_start(&ends),
+            Place::End => vec![term([first, second, ends])],
+            Place::Anywhere => Vec::new(),
         }
-        let third =
-            if self.place == Place::Alone { [&[Letter::END], separators].concat() } else { second };
-        let after = |&start: &Letter| term([vec![start], first.clone(), third.clone()]);
-        (after(&Letter::START), separators.iter().map(after).collect())
     }
 }
 
@@ -81,8 +80,8 @@ pub struct Bound {
     pub(super) evidence: Vec<Evidence>,
     /// The ASCII characters that end a word.
     pub(super) separators: Vec<Letter>,
-    /// Whether the trigrams at a value's edges that are not the query's lower its score.
-    pub(super) counts_strangers: bool,
+    /// Counts a value's own trigrams against it. It has one trigram for each piece of evidence.
+    pub(super) chain: Option<Chain>,
     /// The trigrams that every value is taken to have.
     pub(super) assumed: usize,
     /// The query's trigrams, as pg_trgm counts them.
@@ -92,13 +91,7 @@ pub struct Bound {
 impl Bound {
     /// The bound that rules out nothing.
     pub fn unknown() -> Self {
-        Self {
-            evidence: Vec::new(),
-            separators: Vec::new(),
-            counts_strangers: false,
-            assumed: 1,
-            total: 1,
-        }
+        Self { evidence: Vec::new(), separators: Vec::new(), chain: None, assumed: 1, total: 1 }
     }
 
     pub fn is_unknown(&self) -> bool {
@@ -122,25 +115,20 @@ impl Bound {
         let evidence = windows.iter().filter_map(|&window| speller.evidence(window));
         let evidence: Vec<_> = evidence.take(MAX_COUNTED).collect();
         let assumed = windows.len() - evidence.len();
-        let is_ascii = windows.as_flattened().iter().all(|&spelling| spelling < 128);
-        let counts_strangers = measure == Measure::Whole && assumed == 0 && is_ascii;
-        Some(Self {
-            evidence,
-            separators: speller.separators.clone(),
-            counts_strangers,
-            assumed,
-            total,
-        })
+        let is_whole = assumed == 0 && total == windows.len();
+        let chain = is_whole.then(|| Chain::new(&windows, measure)).flatten();
+        Some(Self { evidence, separators: speller.separators.clone(), chain, assumed, total })
+    }
+
+    /// The bound on the share of the query's trigrams that a value has, whatever else it has.
+    pub fn on_share(self) -> Self {
+        Self { chain: None, ..self }
     }
 
     /// The greatest score of a value that shares so many trigrams.
     pub fn ceiling(&self, shared: usize) -> f32 {
-        self.ceiling_with(shared, 0)
-    }
-
-    pub(super) fn ceiling_with(&self, shared: usize, strangers: usize) -> f32 {
         let shared = shared.min(self.total);
-        ratio(shared, self.total, shared + strangers)
+        ratio(shared, self.total, shared)
     }
 
     /// The trigrams that a value must share to score `least`, which may be more than there are.

@@ -7,6 +7,9 @@
 use super::words::{PAD, Trigram, Words, trigram};
 use crate::interrupt;
 
+/// Bytes of a value that is first judged by hashes. Those of a longer one tell too little.
+const SHORT: usize = 64;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Measure {
     /// `similarity`
@@ -31,6 +34,8 @@ struct Item {
 pub struct Scorer {
     /// Sorted and distinct.
     query: Vec<Trigram>,
+    /// A bit for the hash of each of them.
+    filter: [u64; 64],
     /// An open hash table of the query's trigrams and the value's.
     slots: Vec<Slot>,
     /// The number of the value at hand. Slots of earlier values count as free.
@@ -68,7 +73,11 @@ impl Scorer {
         words.windows(query, |window| trigrams.push(trigram(window)))?;
         trigrams.sort_unstable();
         trigrams.dedup();
-        Some(Self { query: trigrams, slots: Vec::new(), turn: 0, items: Vec::new() })
+        let mut filter = [0; 64];
+        for (word, bit) in trigrams.iter().map(|&trigram| filter_place(trigram)) {
+            filter[word] |= bit;
+        }
+        Some(Self { query: trigrams, filter, slots: Vec::new(), turn: 0, items: Vec::new() })
     }
 
     /// A value's score, or else one that is also under `least`. `None` leaves it to pg_trgm.
@@ -80,6 +89,12 @@ impl Scorer {
         words: &mut Words,
     ) -> Option<f32> {
         (value.len() <= super::words::MAX_TEXT).then_some(())?;
+        if least > 0.0 && value.len() <= SHORT {
+            let ceiling = self.quick_ceiling(value, measure, words)?;
+            if f64::from(ceiling) < least {
+                return Some(ceiling);
+            }
+        }
         self.start_turn(value.len() + 1);
         let (mut distinct, mut shared) = (0, 0);
         words.windows(value, |window| {
@@ -105,6 +120,20 @@ impl Scorer {
             _ if shared == 0 || f64::from(ceiling) < least => ceiling,
             _ => self.best_stretch(measure == Measure::StrictWord, ceiling),
         })
+    }
+
+    /// A bound from hashes alone. One that errs makes a stranger look shared, or two look like one.
+    fn quick_ceiling(&self, value: &[u8], measure: Measure, words: &mut Words) -> Option<f32> {
+        let (mut shared, mut strangers) = (0, 0u64);
+        words.windows(value, |window| {
+            let (word, bit) = filter_place(trigram(window));
+            let found = self.filter[word] & bit;
+            shared += usize::from(found != 0);
+            strangers |= found ^ bit;
+        })?;
+        let strangers = if measure == Measure::Whole { strangers.count_ones() } else { 0 };
+        let shared = shared.min(self.query.len());
+        Some(ratio(shared, self.query.len(), shared + strangers as usize))
     }
 
     fn start_turn(&mut self, most_trigrams: usize) {
@@ -164,10 +193,20 @@ impl Scorer {
     }
 }
 
+#[inline]
+fn hash(trigram: Trigram) -> usize {
+    (u64::from(trigram).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 40) as usize
+}
+
+#[inline]
+fn filter_place(trigram: Trigram) -> (usize, u64) {
+    (hash(trigram) / 64 % 64, 1 << (hash(trigram) % 64))
+}
+
 /// The slot that holds a trigram, or else the free one for it.
 #[inline]
 fn find(slots: &[Slot], trigram: Trigram, turn: u32) -> usize {
-    let mut at = (u64::from(trigram).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 40) as usize;
+    let mut at = hash(trigram);
     loop {
         at &= slots.len() - 1;
         let slot = &slots[at];

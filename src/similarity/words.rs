@@ -164,7 +164,11 @@ pub(super) fn trigram(window @ [a, b, c]: [Spelling; 3]) -> Trigram {
     if a | b | c < 256 {
         return a | b << 8 | c << 16;
     }
-    // The server's legacy checksum, which shifts the other way than its table was made for.
+    checksum(window)
+}
+
+/// The server's legacy CRC, which shifts the other way than its table was made for.
+fn checksum(window: [Spelling; 3]) -> Trigram {
     let step = |crc: u32, byte: u8| CRC[usize::from((crc >> 24) as u8 ^ byte)] ^ crc << 8;
     let crc = window.into_iter().fold(u32::MAX, |crc, letter| unpack(letter).fold(crc, step));
     let [a, b, c, _] = (!crc).to_ne_bytes();

@@ -1,0 +1,101 @@
+//! Sets of rows as bitmaps, so that they are combined and counted 64 rows at a time.
+
+use std::ops::{Range, RangeInclusive};
+
+use crate::graph::{OFFSET_BITS, Postings, Row, Sink, Term};
+
+/// Words of each plane that are counted together.
+pub(super) const CHUNK: usize = 32;
+
+pub(super) type Chunk = [u64; CHUNK];
+
+/// Some blocks of a table. A *plane* has a bit for each of their rows.
+pub(super) struct Stretch {
+    pub blocks: Range<u64>,
+    /// A plane's words for each block.
+    pub width: usize,
+}
+
+/// Why a term's rows are not all in a plane.
+pub(super) enum Shortfall {
+    Unreadable,
+    /// A block has a row at this offset, which the stretch is too narrow for.
+    Offset(usize),
+}
+
+impl Stretch {
+    /// The words of a plane, which are whole chunks.
+    pub fn words(&self) -> usize {
+        ((self.blocks.end - self.blocks.start) as usize * self.width).next_multiple_of(CHUNK)
+    }
+
+    pub fn row(&self, word: usize, bit: usize) -> Row {
+        let (block, offset) = (word / self.width, word % self.width * 64 + bit);
+        (self.blocks.start + block as u64) << OFFSET_BITS | offset as u64
+    }
+
+    /// Adds the rows that have a term to a plane.
+    pub fn read(
+        &self,
+        index: &impl Postings,
+        term: &Term,
+        plane: &mut [u64],
+    ) -> Result<(), Shortfall> {
+        let mut marker = Marker { stretch: self, plane, shortfall: Shortfall::Unreadable };
+        index.read(term, &mut marker).ok_or(marker.shortfall)
+    }
+}
+
+struct Marker<'a> {
+    stretch: &'a Stretch,
+    plane: &'a mut [u64],
+    shortfall: Shortfall,
+}
+
+impl Sink for Marker<'_> {
+    fn wants(&self, rows: RangeInclusive<Row>) -> bool {
+        let blocks = &self.stretch.blocks;
+        rows.start() >> OFFSET_BITS < blocks.end && rows.end() >> OFFSET_BITS >= blocks.start
+    }
+
+    fn take(&mut self, run: &[Row]) -> Option<()> {
+        let (Stretch { blocks, width }, plane) = (self.stretch, &mut *self.plane);
+        let [start, end] = [blocks.start, blocks.end].map(|block| block << OFFSET_BITS);
+        let is_within = run.first() >= Some(&start) && run.last() < Some(&end);
+        let [first, last] = match is_within {
+            true => [0, run.len()],
+            false => [start, end].map(|bound| run.partition_point(|&row| row < bound)),
+        };
+        let (width, offset) = (*width, |row: &Row| *row as usize % (1 << OFFSET_BITS));
+        for row in &run[first..last] {
+            let (block, word) =
+                ((row.wrapping_sub(start) >> OFFSET_BITS) as usize, offset(row) / 64);
+            if word >= width {
+                self.shortfall = Shortfall::Offset(run.iter().map(offset).max()?);
+                return None;
+            }
+            *plane.get_mut(block * width + word)? |= 1 << (row % 64);
+        }
+        Some(())
+    }
+}
+
+/// The rows that are in `least` or more of some chunks. `least` is from 1 to 256.
+pub(super) fn at_least<'a>(least: usize, chunks: impl Iterator<Item = &'a Chunk>) -> Chunk {
+    // Each row has a binary counter, with a chunk for each digit. It overflows on reaching `least`.
+    let mut digits = [[0; CHUNK]; 8];
+    let digits = &mut digits[..least.next_power_of_two().ilog2() as usize];
+    for (place, digit) in digits.iter_mut().enumerate() {
+        digit.fill(if least.wrapping_neg() >> place & 1 == 1 { !0 } else { 0 });
+    }
+    let mut overflowed = [0; CHUNK];
+    for &(mut carry) in chunks {
+        for digit in &mut *digits {
+            for (digit, carry) in digit.iter_mut().zip(&mut carry) {
+                (*digit, *carry) = (*digit ^ *carry, *digit & *carry);
+            }
+        }
+        overflowed.iter_mut().zip(carry).for_each(|(word, carry)| *word |= carry);
+    }
+    overflowed
+}

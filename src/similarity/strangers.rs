@@ -1,0 +1,99 @@
+//! The fewest *strangers*, trigrams that the query lacks, in a value that shares some that it has.
+//!
+//! A word's trigrams form a chain, each starting with the two letters that end the one before.
+//! Where the shared ones break off, a stranger must carry the chain on. Say that the query is
+//! `cattle`, and the keys show that a value shares these four of its seven:
+//!
+//! ```text
+//! ··c  ·ca  cat   ?    ?   le·
+//! ```
+//!
+//! Some stranger starts with `at`, and some stranger ends with `le`. No trigram does both, so there
+//! are two, and the score is at most 4 / (7 + 2).
+
+use super::score::{Measure, ratio};
+use super::words::{PAD, Spelling};
+
+/// A set of the query's trigrams or of its joints, by their numbers.
+pub(super) type Set = u128;
+
+/// Two letters by which one trigram follows another.
+type Joint = [Spelling; 2];
+
+/// How a query's trigrams link up.
+pub(super) struct Chain {
+    /// For each trigram, the joint that it starts with and the one that it ends with. The edge of
+    /// a word is none.
+    links: Vec<[Set; 2]>,
+    /// The trigrams that begin a word.
+    initials: Set,
+    /// For each joint, those to which a single stranger could lead.
+    bridges: Vec<Set>,
+    measure: Measure,
+}
+
+impl Chain {
+    /// For a query's distinct trigrams. `None` if they are too many.
+    pub fn new(windows: &[[Spelling; 3]], measure: Measure) -> Option<Self> {
+        (windows.len() <= Set::BITS as usize).then_some(())?;
+        let mut joints: Vec<Joint> = windows.iter().map(|&[_, b, c]| [b, c]).collect();
+        joints.retain(|&[_, last]| last != PAD);
+        joints.sort_unstable();
+        joints.dedup();
+        let joint = |joint: Joint| joints.binary_search(&joint).map_or(0, |number| 1 << number);
+        let bridges_from = |&[a, b]: &Joint| {
+            set_of(&joints, |&[first, c]| first == b && !windows.contains(&[a, b, c]))
+        };
+        Some(Self {
+            links: windows.iter().map(|&[a, b, c]| [joint([a, b]), joint([b, c])]).collect(),
+            initials: set_of(windows, |&[_, second, _]| second == PAD),
+            bridges: joints.iter().map(bridges_from).collect(),
+            measure,
+        })
+    }
+
+    /// The greatest score of a value that shares these trigrams, or only some of them.
+    pub fn ceiling(&self, shared: Set) -> f32 {
+        let (count, strangers) = (shared.count_ones() as usize, self.strangers(shared));
+        // A trigram that is not there after all takes at most two loose ends with it. The score is
+        // monotonic in how many are missing, for as long as each spares two strangers.
+        let score = |missing: usize| {
+            let shared = count.saturating_sub(missing);
+            ratio(shared, self.links.len(), shared + strangers.saturating_sub(2 * missing))
+        };
+        score(0).max(score(strangers / 2)).max(score(strangers.div_ceil(2)))
+    }
+
+    fn strangers(&self, shared: Set) -> usize {
+        let [left, entered] = members(shared).fold([0, 0], |[left, entered], trigram| {
+            let [from, to] = self.links[trigram];
+            [left | from, entered | to]
+        });
+        let (ends, starts) = (entered & !left, left & !entered);
+        // One stranger may serve both a loose end and a loose start.
+        let (bridging, bridged) = members(ends).fold((0, 0), |(count, all), end| {
+            let reached = self.bridges[end] & starts;
+            (count + u32::from(reached != 0), all | reached)
+        });
+        let loose = ((ends | starts).count_ones() - bridging.min(bridged.count_ones())) as usize;
+        match self.measure {
+            // A stretch may start and stop anywhere.
+            Measure::Word => loose.saturating_sub(2),
+            Measure::Whole | Measure::StrictWord => {
+                loose + usize::from(shared & self.initials == 0)
+            }
+        }
+    }
+}
+
+fn set_of<T>(items: &[T], test: impl Fn(&T) -> bool) -> Set {
+    items.iter().rfold(0, |set, item| set << 1 | Set::from(test(item)))
+}
+
+pub(super) fn members(mut set: Set) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let least = (set != 0).then(|| set.trailing_zeros() as usize)?;
+        set &= set - 1;
+        Some(least)
+    })
+}
