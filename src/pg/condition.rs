@@ -12,6 +12,7 @@
 //! | `('similarity', q, '>=', c)`, ... | a score that is compared with `c` |
 //! | `('similarity', q, 'within', c)`, ... | a distance of at most `c` |
 //! | `('reversed word_similarity', q)`, ... | the column is the text that is looked for in `q` |
+//! | `('cased similarity', q)`, ... | the score is of the column's `lower` or `upper` |
 
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
@@ -37,16 +38,24 @@ const MEASURES: [(Measure, &str); 3] = [
     (Measure::StrictWord, "strict_word_similarity"),
 ];
 
+const CASED: &str = "cased ";
 const REVERSED: &str = "reversed ";
 
 pub enum Condition {
     /// The value matches all of these, which are at least one.
     Patterns(Vec<Lease>),
-    /// The value's greatest score by this bound is at least so much.
-    Similar(Bound, f64),
+    Similar(AtLeast),
     /// Any row may pass, even one whose value is NULL.
     Anything,
     Nothing,
+}
+
+/// The value's greatest score by a bound is at least so much.
+pub struct AtLeast {
+    pub bound: Bound,
+    pub least: f64,
+    /// The measure and the query, if the column's very score by them must be as much.
+    pub on_column: Option<(Measure, Vec<u8>)>,
 }
 
 /// The operator with a strategy number of `sql/`.
@@ -89,8 +98,12 @@ pub fn all_row(operator: Operator, patterns: Expr) -> Expr {
 }
 
 /// `None` for a number, which is no condition.
-pub fn similar_row(similar: Similar, query: Expr) -> Option<Expr> {
-    let prefix = if similar.is_reversed { REVERSED } else { "" };
+pub fn similar_row(similar: Similar, query: Expr, is_cased: bool) -> Option<Expr> {
+    let prefix = match (similar.is_reversed, is_cased) {
+        (true, _) => REVERSED,
+        (false, true) => CASED,
+        (false, false) => "",
+    };
     let name = format!("{prefix}{}", MEASURES[similar.measure as usize].1);
     match similar.output {
         Output::AtThreshold => Some(named(&name, &[query])),
@@ -161,7 +174,7 @@ impl Condition {
     }
 
     fn of_similar(name: &str, query: &[u8], comparison: &[Field]) -> Option<Self> {
-        let plain = name.strip_prefix(REVERSED);
+        let plain = name.strip_prefix(REVERSED).or(name.strip_prefix(CASED));
         let &(measure, _) = MEASURES.iter().find(|own| own.1 == plain.unwrap_or(name))?;
         let least = match comparison {
             [] => trgm::threshold(measure).unwrap_or(0.0),
@@ -174,15 +187,17 @@ impl Condition {
             _ => return None,
         };
         let bound = words::with(|words| Bound::new(query, measure, words));
-        let (least, bound) = match plain {
+        let (least, bound) = if name.starts_with(REVERSED) {
             // Reversed, the score is a share of the value's trigrams, which may be as few as two.
-            Some(_) => {
-                let shared = usize::from(least > 0.0) + usize::from(least > 0.5);
-                (bound.ceiling(shared).into(), bound.on_share())
-            }
-            None => (least, bound),
+            let shared = usize::from(least > 0.0) + usize::from(least > 0.5);
+            (bound.ceiling(shared).into(), bound.on_share())
+        } else {
+            (least, bound)
         };
-        let is_any = bound.needed(least) <= bound.assumed() || bound.is_unknown();
-        Some(if is_any { Self::Anything } else { Self::Similar(bound, least) })
+        if bound.needed(least) <= bound.assumed() || bound.is_unknown() {
+            return Some(Self::Anything);
+        }
+        let on_column = plain.is_none().then(|| (measure, query.to_vec()));
+        Some(Self::Similar(AtLeast { bound, least, on_column }))
     }
 }

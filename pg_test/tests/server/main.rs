@@ -15,6 +15,7 @@ mod installing;
 mod lifecycle;
 mod limits;
 mod moving;
+mod peeking;
 mod planning;
 mod posting_lists;
 mod recheck;

@@ -148,7 +148,7 @@ fn a_thousand_patterns_are_one_pass() {
 fn citext_whichever_extension_came_first() {
     for (method, order) in [("gin", ["citext", "pg_regram"]), ("gist", ["pg_regram", "citext"])] {
         let mut db = SERVER.stock_database("");
-        if !SERVER.installation.has("pg_dump") || !db.with_contrib(&order) {
+        if !db.with_contrib(&order) {
             return;
         }
         db.run(&format!(
@@ -168,7 +168,9 @@ fn citext_whichever_extension_came_first() {
         let expected = queries.each_ref().map(|query| db.answer(query));
         db.run(&format!("CREATE INDEX logs_regram ON logs USING {method} (body {method}_regram_ops); ANALYZE logs"));
 
-        let mut restored = crate::moving::dump_and_restore(&db);
+        let can_dump = SERVER.installation.has("pg_dump");
+        let mut restored =
+            if can_dump { crate::moving::dump_and_restore(&db) } else { db.another() };
         restored.run("ANALYZE");
         for (query, expected) in queries.iter().zip(expected) {
             assert_served_by(&mut restored, "logs_regram", query);

@@ -3,6 +3,7 @@
 mod build;
 mod pending;
 mod scan;
+mod similar;
 mod statistics;
 
 pub use build::build;

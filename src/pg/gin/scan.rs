@@ -1,8 +1,8 @@
 //! Bitmap scans of our GIN indexes.
 //!
 //! For patterns, the keys are chosen by their frequencies and the sieve reads their lists. Whatever
-//! the sieve is not sure to do as GIN would, GIN does, with the chosen keys. For similarity, the
-//! shared trigrams are counted.
+//! the sieve is not sure to do as GIN would, GIN does, with the chosen keys. Similarity has a
+//! scan of its own.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -10,7 +10,7 @@ use std::rc::Rc;
 use pgrx::pg_sys;
 
 use super::pending::with_summary;
-use super::{Column, choose, column};
+use super::{Column, choose, column, similar};
 use crate::graph::{
     Choice, Lists, Lookup, OFFSET_BITS, Packed, Postings, Reader, Row, Table, Term,
 };
@@ -18,7 +18,7 @@ use crate::pg::condition::Condition;
 use crate::pg::server::{self, Argument, Bitmap, Index, Scan};
 use crate::pg::settings::{ACCELERATE, Accelerate};
 use crate::search::Lease;
-use crate::similarity::{Bound, Extent};
+use crate::similarity::Extent;
 use crate::trigram::Key;
 
 /// The server scans once for each pattern of a list, into one bitmap. Past this many, a table of up to so many
@@ -87,8 +87,8 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
             Condition::Patterns(searches) => {
                 patterns.extend(searches.into_iter().map(|search| (argument, key.column, search)));
             }
-            Condition::Similar(bound, least) => {
-                return match count(&column(&scan.index, key.column), &bound, least, bitmap) {
+            Condition::Similar(wanted) => {
+                return match similar::scan(&column(&scan.index, key.column), &wanted, bitmap) {
                     Some(()) => scan.note(),
                     None => scan.pass_all(bitmap),
                 };
@@ -149,7 +149,7 @@ fn sift(lookups: &[PatternLookup]) -> Option<Vec<Row>> {
 }
 
 /// From a cold cache, most of a search is waiting for the candidates' pages one after the other.
-fn prefetch(index: &Index, rows: &[Row]) {
+pub(super) fn prefetch(index: &Index, rows: &[Row]) {
     if server::is_cache_cold() {
         let pages = rows.chunk_by(|a, b| a >> OFFSET_BITS == b >> OFFSET_BITS);
         let blocks: Vec<_> =
@@ -181,21 +181,4 @@ fn leave_to_gin(scan: &Scan, lookups: &[PatternLookup], bitmap: &mut Bitmap) {
     let _forget = Forget;
     CHOSEN.set(lookups.iter().map(graph).collect());
     scan.leave_to_stock(bitmap);
-}
-
-/// Adds the rows that may score `least` against a query.
-fn count(column: &Column, bound: &Bound, least: f64, bitmap: &mut Bitmap) -> Option<()> {
-    let table = extent(column.pages).filter(|_| can_count())?;
-    let mut rows = with_summary(column, |summary| column.pending_similar(bound, least, summary))?;
-    let needed = bound.needed(least);
-    bound.count(column, table, needed, |row, ceiling| {
-        rows.extend((f64::from(ceiling) >= least).then_some(row));
-        if rows.len() >= 4096 {
-            bitmap.add_rows(&std::mem::take(&mut rows));
-        }
-        needed
-    })?;
-    prefetch(column.pages, &rows);
-    bitmap.add_rows(&rows);
-    Some(())
 }

@@ -111,7 +111,7 @@ impl Asked {
                 let all = searches.iter().map(|search| of_search(search));
                 all.min_by(|a, b| a.share.total_cmp(&b.share)).unwrap_or(anything)
             }
-            Condition::Similar(bound, _) => similar(Some(bound)),
+            Condition::Similar(wanted) => similar(Some(&wanted.bound)),
             Condition::Anything => anything,
             Condition::Nothing => Estimate { share: 0.0, time: 0.0 },
         };

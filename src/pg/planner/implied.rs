@@ -158,7 +158,8 @@ impl Searched {
                 }
             }
             (Test::Similar(similar), _) => {
-                row(condition::similar_row(similar, operand)?, reach.for_similarity()?.collation())
+                let fields = condition::similar_row(similar, operand, reach.is_cased)?;
+                row(fields, reach.for_similarity()?.collation())
             }
         }
     }

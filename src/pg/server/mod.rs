@@ -6,7 +6,7 @@
 //! | `exports`, `support`, `call`, `rows` | the SQL functions, and the operator classes' |
 //! | `expr`, `planner` | a clause; a table and an index being planned, and their paths |
 //! | `executor`, `stand_in`, `nearest` | a plan node and its compiled expressions; our own scan node |
-//! | `relation`, `storage`, `catalog` | an open index, its locked pages, and what objects are |
+//! | `relation`, `storage`, `peek`, `catalog` | an open index, its locked pages, its table's values, and what objects are |
 //! | `datum`, `value`, `text`, `regex`, `trgm` | values, and the engines that we must agree with |
 //! | `version`, `sys` | all that differs between versions, and what pgrx does not bind |
 //!
@@ -30,6 +30,7 @@ mod expr;
 mod hooks;
 mod list;
 mod nearest;
+mod peek;
 mod planner;
 pub mod regex;
 mod relation;
@@ -53,6 +54,7 @@ pub use call::Call;
 pub use executor::PlanNode;
 pub use expr::{Connective, Expr, FunctionCall, Parameter, Quantifier};
 pub use nearest::{Cursor, Ordering};
+pub use peek::Peek;
 pub use planner::{Costs, Draft, IndexInfo, IndexPath, Pass, Restriction, Table};
 pub use relation::{Index, Method, Relation};
 pub use rows::Rows;

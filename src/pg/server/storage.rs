@@ -37,17 +37,37 @@ impl Locked {
         Self(buffer)
     }
 
+    /// A block of a table, if it is still in that buffer.
+    ///
+    /// # Safety
+    /// `buffer` is the number of a shared buffer.
+    pub(super) unsafe fn recent(table: &Relation, block: u32, buffer: Buffer) -> Option<Self> {
+        let (file, main) = (version::file(table.data()), pg_sys::ForkNumber::MAIN_FORKNUM);
+        // SAFETY: by the caller's promise. It is locked only once it has been pinned.
+        unsafe {
+            pg_sys::ReadRecentBuffer(file, main, block, buffer).then_some(())?;
+            version::lock_buffer(buffer, false);
+        }
+        Some(Self(buffer))
+    }
+
     /// `BufferGetPage`. The buffers of temporary tables are numbered downwards from -1.
     #[inline]
     fn page(&self) -> *mut u8 {
-        // SAFETY: a pinned buffer's number is its place among the blocks of its kind.
-        unsafe {
-            match usize::try_from(self.0 - 1) {
-                Ok(shared) => pg_sys::BufferBlocks.add(shared * pg_sys::BLCKSZ as usize).cast(),
-                Err(_) => (*pg_sys::LocalBufferBlockPointers.add(!self.0 as usize)).cast(),
-            }
+        match self.0 {
+            1.. => shared_page(self.0),
+            // SAFETY: a pinned buffer's number is its place among the blocks of its kind.
+            _ => unsafe { (*pg_sys::LocalBufferBlockPointers.add(!self.0 as usize)).cast() },
         }
     }
+}
+
+/// Where the page of a shared buffer is. They are numbered from 1.
+#[inline]
+pub(super) fn shared_page(buffer: Buffer) -> *mut u8 {
+    // SAFETY: a plain read of the backend's own variable.
+    let pages = unsafe { pg_sys::BufferBlocks };
+    pages.wrapping_add((buffer as usize - 1) * pg_sys::BLCKSZ as usize).cast()
 }
 
 /// Whether one of our indexes has just had to wait for the disk. Its table then will, too.
@@ -81,7 +101,7 @@ impl Drop for Locked {
     fn drop(&mut self) {
         // An error has reset the server's count of held locks, and its abort releases them.
         if !std::thread::panicking() {
-            // SAFETY: the buffer is pinned and locked, by `new`.
+            // SAFETY: the buffer is pinned and locked, by `new` or `recent`.
             unsafe { pg_sys::UnlockReleaseBuffer(self.0) };
         }
     }

@@ -205,6 +205,16 @@ pub fn install_table_hook() {
         (root: *mut PlannerInfo, table: Oid, inherits: bool, rel: *mut RelOptInfo));
 }
 
+#[cfg(feature = "since16")]
+pub fn file(relation: &pg_sys::RelationData) -> pg_sys::RelFileLocator {
+    relation.rd_locator
+}
+
+#[cfg(not(feature = "since16"))]
+pub fn file(relation: &pg_sys::RelationData) -> pg_sys::RelFileNode {
+    relation.rd_node
+}
+
 /// Whether a relation's file was made in this transaction.
 pub fn has_new_file(relation: &pg_sys::RelationData) -> bool {
     relation.rd_createSubid != 0

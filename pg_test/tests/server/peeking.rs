@@ -1,0 +1,124 @@
+//! A similarity scan drops candidates by their stored values, and must read those as the server does.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use pg_test::{Db, Server};
+
+use crate::support::{INSTALLATION, SERVER, decided, stock_answer};
+
+/// The keys cannot tell these two apart. Only the first is similar to the query.
+const NEAR: &str = "'Takamaro'";
+const FAR: &str = "'Takamachiyukidori'";
+const SEARCH: &str = "SELECT id FROM names WHERE name % 'Takamaru'";
+const INDEX: &str = "CREATE INDEX names_regram ON names USING gin (name gin_regram_ops)";
+
+fn connect(server: &Server) -> Option<Db> {
+    let mut db = server.database("");
+    db.with_contrib(&["pg_trgm"]).then(|| db.run("SET enable_seqscan = off"))?;
+    Some(db)
+}
+
+fn names(rows: usize) -> String {
+    format!(
+        "SELECT n, CASE WHEN n % 10 = 0 THEN {NEAR} ELSE {FAR} END FROM generate_series(1, {rows}) n"
+    )
+}
+
+/// Gives the number of rows that the server had to fetch.
+#[track_caller]
+fn assert_stock_rows(db: &mut Db, query: &str) -> i64 {
+    assert!(db.plan(query).contains("names_regram"), "{query}");
+    let expected = stock_answer(db, query).unwrap();
+    assert!(!expected.is_empty(), "{query}");
+    decided(db, |db| assert_eq!(db.answer(query), Ok(expected), "{query}")).iter().sum()
+}
+
+#[test]
+fn only_similar_rows_are_fetched_even_from_a_rewritten_table() {
+    let Some(mut db) = connect(&SERVER) else { return };
+    db.run(&format!("CREATE TABLE names (id, name) WITH (fillfactor = 40) AS {}", names(500)));
+    for step in [INDEX, "UPDATE names SET id = -id", "VACUUM names", "VACUUM FULL names"] {
+        db.run(step);
+        let fetched = assert_stock_rows(&mut db, SEARCH);
+        // Until its old version is pruned, an updated row is left to the server.
+        assert!(fetched == 50 || step.starts_with("UPDATE"), "{step}: {fetched}");
+    }
+}
+
+#[test]
+fn a_column_among_nulls_dropped_columns_defaults_and_long_values() {
+    let Some(mut db) = connect(&SERVER) else { return };
+    let columns: String = (1..12).map(|n| format!(", c{n} int2")).collect();
+    db.run(&format!(
+        "CREATE TABLE names (id int, gone text, other text {columns});
+         INSERT INTO names SELECT n, 'x', {FAR} FROM generate_series(1, 5) n;
+         ALTER TABLE names DROP gone, ADD name varchar DEFAULT {NEAR};
+         INSERT INTO names (id, name, other, c9) SELECT *, nullif(repeat('x', n % 4), ''), nullif(n % 3, 0) FROM ({}) own;
+         INSERT INTO names (id, name, other) VALUES (0, repeat({NEAR} || ' ', 500), {FAR}), (0, NULL, {FAR}),
+             (0, repeat({NEAR} || ' ', 90000), repeat('y', 200)), (0, repeat({NEAR} || ' ', 20), 'z');
+         CREATE INDEX names_regram ON names USING gin (other gin_regram_ops, name gin_regram_ops)",
+        names(300)
+    ));
+    assert!(assert_stock_rows(&mut db, SEARCH) < 50);
+}
+
+#[test]
+fn a_row_is_not_judged_by_a_version_from_before_the_index() {
+    let Some(mut db) = connect(&SERVER) else { return };
+    db.run(&format!("CREATE TABLE names (id, name) WITH (fillfactor = 40) AS {}", names(100)));
+    db.run(&format!("UPDATE names SET name = {NEAR} WHERE id % 10 = 1"));
+    db.run(INDEX);
+    let query = "SELECT count(*) FROM names WHERE name % 'Takamaru'";
+    assert_eq!(db.number(query), 20);
+    assert!(db.plan(query).contains("names_regram"));
+}
+
+#[test]
+fn a_case_of_the_column_is_not_judged_by_the_column() {
+    let Some(mut db) = connect(&SERVER) else { return };
+    if !db.holds("EXISTS (SELECT FROM pg_collation WHERE collname = 'de-x-icu')") {
+        return;
+    }
+    db.run(&format!(
+        "CREATE TABLE names (id, name) AS SELECT 1, 'Maße' COLLATE \"de-x-icu\"; {INDEX}"
+    ));
+    db.run("VACUUM names");
+    assert_stock_rows(&mut db, "SELECT id FROM names WHERE similarity(upper(name), 'masse') > 0.9");
+}
+
+#[test]
+fn a_temporary_table_and_an_indexed_expression() {
+    let Some(mut db) = connect(&SERVER) else { return };
+    db.run(&format!("CREATE TABLE names (id, name) AS {}", names(100)));
+    db.run(&INDEX.replace("(name ", "(left(name, 7) "));
+    assert_eq!(assert_stock_rows(&mut db, &SEARCH.replace("name %", "left(name, 7) %")), 100);
+    db.run(&format!("CREATE TEMPORARY TABLE names (id, name) AS {}; {INDEX}", names(100)));
+    assert_stock_rows(&mut db, SEARCH);
+}
+
+#[test]
+fn beside_writers_and_vacuum_in_a_cache_that_is_too_small() {
+    let server = Server::new(&INSTALLATION, &["shared_buffers = 1MB"]);
+    let Some(mut db) = connect(&server) else { return };
+    db.run(&format!("CREATE TABLE names (id, name) WITH (fillfactor = 50) AS {}", names(4000)));
+    db.run(INDEX);
+    let (mut writer, stop) = (db.another(), AtomicBool::new(false));
+    let answers = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for turn in (0..).take_while(|_| !stop.load(Ordering::Relaxed)) {
+                writer.run(&format!("UPDATE names SET id = id WHERE id % 7 = {turn} % 7"));
+                writer.run(&format!(
+                    "UPDATE names SET name = CASE name WHEN {NEAR} THEN {FAR} ELSE {NEAR} END WHERE id % 31 = {turn} % 31"
+                ));
+                writer.run("VACUUM names");
+            }
+        });
+        let both = format!(
+            "SELECT (SELECT count(*) FROM ({SEARCH}) own) - count(*) FROM names WHERE name || '' = {NEAR}"
+        );
+        let answers = Vec::from_iter((0..40).map(|_| db.answer(&both)));
+        stop.store(true, Ordering::Relaxed);
+        answers
+    });
+    assert_eq!(answers, vec![Ok(vec!["0".to_owned()]); 40]);
+}
