@@ -67,14 +67,19 @@ impl Sink for Marker<'_> {
             false => [start, end].map(|bound| run.partition_point(|&row| row < bound)),
         };
         let (width, offset) = (*width, |row: &Row| *row as usize % (1 << OFFSET_BITS));
-        for row in &run[first..last] {
+        let mut mark = |row: &Row| {
             let (block, word) =
                 ((row.wrapping_sub(start) >> OFFSET_BITS) as usize, offset(row) / 64);
-            if word >= width {
-                self.shortfall = Shortfall::Offset(run.iter().map(offset).max()?);
-                return None;
-            }
-            *plane.get_mut(block * width + word)? |= 1 << (row % 64);
+            (word < width).then_some(())?;
+            plane.get_mut(block * width + word).map(|word| *word |= 1 << (row % 64))
+        };
+        // Neighbours often share a word, and would wait for each other. An odd row is marked twice.
+        let rows = &run[first..last];
+        let mut pairs = rows.iter().zip(&rows[rows.len() / 2..]);
+        if !pairs.all(|(low, high)| mark(low).is_some() && mark(high).is_some()) {
+            self.shortfall =
+                Shortfall::Offset(run.iter().map(offset).max().filter(|most| most / 64 >= width)?);
+            return None;
         }
         Some(())
     }

@@ -11,6 +11,11 @@
 //! Some stranger starts with `at`, and some stranger ends with `le`. No trigram does both, so there
 //! are two, and the score is at most 4 / (7 + 2).
 
+use std::cell::Cell;
+use std::hash::BuildHasher;
+
+use rustc_hash::FxBuildHasher;
+
 use super::score::{Measure, ratio};
 use super::words::{PAD, Spelling};
 
@@ -30,6 +35,8 @@ pub(super) struct Chain {
     /// For each joint, those to which a single stranger could lead.
     bridges: Vec<Set>,
     measure: Measure,
+    /// Recent ceilings, for many rows share the same trigrams.
+    known: Box<[Cell<(Set, f32)>; 256]>,
 }
 
 impl Chain {
@@ -49,11 +56,20 @@ impl Chain {
             initials: set_of(windows, |&[_, second, _]| second == PAD),
             bridges: joints.iter().map(bridges_from).collect(),
             measure,
+            known: Box::new([const { Cell::new((0, 0.0)) }; 256]),
         })
     }
 
     /// The greatest score of a value that shares these trigrams, or only some of them.
     pub fn ceiling(&self, shared: Set) -> f32 {
+        let known = &self.known[FxBuildHasher.hash_one(shared) as usize % 256];
+        if known.get().0 != shared {
+            known.set((shared, self.work_out(shared)));
+        }
+        known.get().1
+    }
+
+    fn work_out(&self, shared: Set) -> f32 {
         let (count, strangers) = (shared.count_ones() as usize, self.strangers(shared));
         // A trigram that is not there after all takes at most two loose ends with it. The score is
         // monotonic in how many are missing, for as long as each spares two strangers.
