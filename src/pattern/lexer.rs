@@ -4,7 +4,9 @@ use super::{Anchor, Declined, Flags};
 use crate::locale::{Class, Code, Locale};
 
 const MAX_BOUND: u32 = 255;
-const MAX_CODE: Code = 0x7FFF_FFFE;
+
+/// The greatest character that a regex can name.
+pub(super) const MAX_CODE: Code = 0x7FFF_FFFE;
 
 /// What follows a backslash.
 pub(super) enum Escape {

@@ -127,11 +127,9 @@ impl Pattern {
     }
 
     pub fn parse_regex(text: &[u8], flags: Flags, locale: &Locale) -> Result<Self, Declined> {
-        /// The greatest character that a regex can name, as we must to ask about its case.
-        const MAX_NAMED: Code = 0x7FFF_FFFE;
-
         let codes = decode(text, locale)?;
-        if codes.iter().any(|&code| code > MAX_NAMED) {
+        // To ask about a character's case, we must name it in a regex.
+        if codes.iter().any(|&code| code > lexer::MAX_CODE) {
             return Err(Declined::UnprovenEncoding);
         }
         regex::parse(&codes, flags, locale)
