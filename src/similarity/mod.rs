@@ -5,9 +5,9 @@
 //!
 //! 1. `words` splits a text into trigrams, asking pg_trgm about each character once.
 //! 2. `bound` finds keys that a value with such a trigram must have, and `count`s them for all
-//!    rows at once. A row with too few is no candidate, nor is one whose few imply too many
-//!    `strangers`.
-//! 3. `score` gives a candidate pg_trgm's very score, and `nearest` orders rows by it while it
+//!    rows at once, in `planes`. A row with too few is no candidate.
+//! 3. `strangers` lowers the bound by the other trigrams that those few imply.
+//! 4. `score` gives a candidate pg_trgm's very score, and `nearest` orders rows by it while it
 //!    scores as few as it can.
 
 mod bound;

@@ -168,7 +168,8 @@ impl Bitmap {
     }
 }
 
-/// `amgetbitmap`. It is called once after each `amrescan`, under no page lock.
+/// `amgetbitmap`. It is called once after each `amrescan`, under no page lock, and always for an
+/// MVCC snapshot.
 #[pg_guard]
 pub(super) unsafe extern "C-unwind" fn get_bitmap(
     scan: IndexScanDesc,
