@@ -73,12 +73,12 @@ impl Sink for Marker<'_> {
             (word < width).then_some(())?;
             plane.get_mut(block * width + word).map(|word| *word |= 1 << (row % 64))
         };
-        // Neighbours often share a word, and would wait for each other. An odd row is marked twice.
+        // Neighbours often share a word and would wait for each other, so both halves go at once.
         let rows = &run[first..last];
         let mut pairs = rows.iter().zip(&rows[rows.len() / 2..]);
         if !pairs.all(|(low, high)| mark(low).is_some() && mark(high).is_some()) {
-            self.shortfall =
-                Shortfall::Offset(run.iter().map(offset).max().filter(|most| most / 64 >= width)?);
+            let widest = rows.iter().map(offset).max().filter(|widest| widest / 64 >= width)?;
+            self.shortfall = Shortfall::Offset(widest);
             return None;
         }
         Some(())

@@ -24,6 +24,11 @@ fn names(rows: usize) -> String {
     )
 }
 
+/// Where no other test's transaction holds back pruning or a new index, or evicts a page.
+fn quiet_server() -> Server {
+    Server::new(&INSTALLATION, &["autovacuum = off", "synchronous_commit = on"])
+}
+
 /// Gives the number of rows that the server had to fetch.
 #[track_caller]
 fn assert_stock_rows(db: &mut Db, query: &str) -> i64 {
@@ -35,7 +40,8 @@ fn assert_stock_rows(db: &mut Db, query: &str) -> i64 {
 
 #[test]
 fn only_similar_rows_are_fetched_even_from_a_rewritten_table() {
-    let Some(mut db) = connect(&SERVER) else { return };
+    let server = quiet_server();
+    let Some(mut db) = connect(&server) else { return };
     db.run(&format!("CREATE TABLE names (id, name) WITH (fillfactor = 40) AS {}", names(500)));
     for step in [INDEX, "UPDATE names SET id = -id", "VACUUM names", "VACUUM FULL names"] {
         db.run(step);
@@ -47,7 +53,8 @@ fn only_similar_rows_are_fetched_even_from_a_rewritten_table() {
 
 #[test]
 fn a_column_among_nulls_dropped_columns_defaults_and_long_values() {
-    let Some(mut db) = connect(&SERVER) else { return };
+    let server = quiet_server();
+    let Some(mut db) = connect(&server) else { return };
     let columns: String = (1..12).map(|n| format!(", c{n} int2")).collect();
     db.run(&format!(
         "CREATE TABLE names (id int, gone text, other text {columns});
@@ -64,7 +71,8 @@ fn a_column_among_nulls_dropped_columns_defaults_and_long_values() {
 
 #[test]
 fn a_row_is_not_judged_by_a_version_from_before_the_index() {
-    let Some(mut db) = connect(&SERVER) else { return };
+    let server = quiet_server();
+    let Some(mut db) = connect(&server) else { return };
     db.run(&format!("CREATE TABLE names (id, name) WITH (fillfactor = 40) AS {}", names(100)));
     db.run(&format!("UPDATE names SET name = {NEAR} WHERE id % 10 = 1"));
     db.run(INDEX);
