@@ -95,6 +95,20 @@ fn a_case_of_the_column_is_not_judged_by_the_column() {
 }
 
 #[test]
+fn a_deleted_row_that_pg_trgm_cannot_read_raises_no_error() {
+    let mut db = SERVER.database("ENCODING EUC_JP LOCALE 'ja_JP.eucjp'");
+    if !db.with_contrib(&["pg_trgm"]) {
+        return;
+    }
+    // The server accepts this character, and the C library does not know it.
+    db.run(&format!(
+        "CREATE TABLE names (id, name) AS VALUES (1, {NEAR}), (2, {NEAR} || convert_from('\\xa9a1', 'EUC_JP'))"
+    ));
+    db.run(&format!("{INDEX}; SET enable_seqscan = off; DELETE FROM names WHERE id = 2"));
+    assert_stock_rows(&mut db, SEARCH);
+}
+
+#[test]
 fn a_temporary_table_and_an_indexed_expression() {
     let Some(mut db) = connect(&SERVER) else { return };
     db.run(&format!("CREATE TABLE names (id, name) AS {}", names(100)));

@@ -8,9 +8,10 @@ use super::scan::prefetch;
 use super::{Column, can_count, extent};
 use crate::graph::Row;
 use crate::interrupt;
+use crate::locale::Encoding;
 use crate::pg::condition::AtLeast;
 use crate::pg::server::{self, Bitmap, Peek};
-use crate::pg::words;
+use crate::pg::{locale, words};
 use crate::similarity::{Measure, Scorer};
 
 /// Rows that are added to the bitmap at once, and that are peeked at together.
@@ -60,6 +61,9 @@ struct Screen {
     scorer: Scorer,
     measure: Measure,
     least: f64,
+    /// In some encodings pg_trgm raises an error for a character, which a row that the statement
+    /// never looks at must not cause.
+    reads_all: bool,
     credit: i64,
     allowance: i64,
 }
@@ -72,6 +76,7 @@ impl Screen {
             scorer: words::with(|words| Scorer::new(query, words))?,
             measure: *measure,
             least: wanted.least,
+            reads_all: !matches!(locale::encoding(), Encoding::Multibyte(_)),
             credit: CREDIT,
             allowance: ALLOWANCE + (column.pages.table().rows() * ROW_ALLOWANCE) as i64,
         })
@@ -93,9 +98,10 @@ impl Screen {
         (self.credit > 0 && self.allowance > 0 && !server::is_cache_cold()).then_some(())?;
         interrupt::check();
         for (&row, value) in rows.iter().zip(self.peek.values(rows)?) {
-            let score = value.and_then(|value| {
-                words::with(|words| self.scorer.score(value, self.measure, self.least, words))
-            });
+            let score =
+                value.filter(|value| self.reads_all || value.is_ascii()).and_then(|value| {
+                    words::with(|words| self.scorer.score(value, self.measure, self.least, words))
+                });
             let cost = PEEK + BYTE * value.map_or(0, <[u8]>::len) as i64;
             self.allowance -= cost;
             if score.is_some_and(|score| f64::from(score) < self.least) {
