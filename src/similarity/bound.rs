@@ -54,6 +54,12 @@ impl Evidence {
         Vec::from_iter(self.letters.get(at).copied())
     }
 
+    /// For an initial, the word that is only that letter.
+    pub fn alone(&self) -> Option<Self> {
+        let alone = || Self { letters: self.letters.clone(), place: Place::Alone };
+        (self.place == Place::Initial).then(alone)
+    }
+
     /// The keys that it has wherever it stands.
     pub fn anywhere(&self) -> Term {
         term([0, 1, 2].map(|at| self.letter(at)))

@@ -3,7 +3,7 @@
 //! Each trigram has a plane, in which its posting lists are marked as they are decoded. Nothing is
 //! sorted or merged. Only a row that is in enough planes is looked at by itself.
 
-use super::bound::{Bound, Place, term};
+use super::bound::{Bound, Evidence, Place, term};
 use super::planes::{CHUNK, Chunk, Shortfall, Stretch, at_least};
 use super::strangers::{Set, members};
 use crate::graph::{Lists, Postings, Row, Term};
@@ -14,8 +14,9 @@ use crate::trigram::{Key, Letter};
 const MAX_WORDS: usize = 1 << 20;
 const MAX_PLANE: usize = 1 << 16;
 
-/// The planes before those of the trigrams: the opaque rows, and one for other markers.
-const MARKERS: usize = 2;
+/// The planes before those of the trigrams: the opaque rows; all rows, if they are asked for; and
+/// those that are not all ASCII, or in which an initial of the query is a word by itself.
+const MARKERS: usize = 3;
 
 /// The size of a table.
 #[derive(Clone, Copy)]
@@ -42,7 +43,7 @@ impl Bound {
         while first < u64::from(table.blocks) {
             let end = (first + (plane / width) as u64).min(table.blocks.into());
             let stretch = Stretch { blocks: first..end, width };
-            match self.fill(index, &stretch, &separators, least <= self.assumed, &mut planes) {
+            match self.fill(index, &stretch, &separators, least, &mut planes) {
                 Ok(()) => {
                     least = self.visit_rows(&stretch, &planes, least, &mut visit);
                     first = end;
@@ -71,13 +72,13 @@ impl Bound {
         self.evidence.iter().any(|evidence| evidence.place != Place::Anywhere)
     }
 
-    /// Makes the planes: the opaque rows, all rows if they are asked for, and each trigram's.
+    /// Makes the planes for the rows that share `least` trigrams or more.
     fn fill(
         &self,
         index: &impl Postings,
         stretch: &Stretch,
         separators: &[Letter],
-        with_all_rows: bool,
+        least: usize,
         planes: &mut Vec<u64>,
     ) -> Result<(), Shortfall> {
         let words = stretch.words();
@@ -86,16 +87,20 @@ impl Bound {
         planes.reserve((MARKERS + self.evidence.len()) * words);
         planes.resize(MARKERS * words, 0);
         read(&Term::Key(Key::OPAQUE), &mut planes[..words])?;
-        if self.has_edges() {
-            read(&Term::Key(Key::NON_ASCII), &mut planes[words..])?;
+        if least <= self.assumed {
+            read(&Term::Key(Key::ROW), &mut planes[words..2 * words])?;
         }
-        let has_beyond_ascii = planes[words..].iter().any(|&word| word != 0);
+        let doubtful = 2 * words..MARKERS * words;
+        if self.has_edges() {
+            read(&Term::Key(Key::NON_ASCII), &mut planes[doubtful.clone()])?;
+        }
+        let has_beyond_ascii = planes[doubtful.clone()].iter().any(|&word| word != 0);
         for evidence in &self.evidence {
             interrupt::check();
             let start = planes.len();
             planes.resize(start + words, 0);
             let (earlier, plane) = planes.split_at_mut(start);
-            let beyond_ascii = &earlier[words..MARKERS * words];
+            let beyond_ascii = &earlier[doubtful.clone()];
             match evidence.place {
                 Place::Anywhere => read(&evidence.anywhere(), plane)?,
                 _ if !has_beyond_ascii => {}
@@ -108,8 +113,11 @@ impl Bound {
             }
             evidence.at_edges(separators).iter().try_for_each(|term| read(term, plane))?;
         }
-        if with_all_rows {
-            read(&Term::Key(Key::ROW), &mut planes[words..MARKERS * words])?;
+        // Such words matter only to a row that shares nothing but initials.
+        let alone: Vec<_> = self.evidence.iter().filter_map(Evidence::alone).collect();
+        if self.chain.is_some() && least <= alone.len() {
+            let mut terms = alone.iter().flat_map(|word| word.at_edges(separators));
+            terms.try_for_each(|term| read(&term, &mut planes[doubtful.clone()]))?;
         }
         Ok(())
     }
@@ -123,7 +131,8 @@ impl Bound {
     ) -> usize {
         let planes: Vec<&[Chunk]> =
             planes.chunks(stretch.words()).map(|plane| plane.as_chunks().0).collect();
-        let (opaque, all, trigrams) = (planes[0], planes[1], &planes[MARKERS..]);
+        let (&[opaque, all, doubtful], trigrams) =
+            planes.split_first_chunk::<MARKERS>().expect("`fill` has made them");
         for at in 0..opaque.len() {
             interrupt::check();
             let chunks = trigrams.iter().map(|plane| &plane[at]);
@@ -138,7 +147,11 @@ impl Bound {
                     let ceiling = match &self.chain {
                         _ if opaque >> bit & 1 == 1 => 1.0,
                         Some(chain) => {
-                            chain.ceiling(has.rfold(0, |set, has| set << 1 | Set::from(has)))
+                            let shared = has.rfold(0, |set, has| set << 1 | Set::from(has));
+                            match doubtful[at][word] >> bit & 1 {
+                                0 => chain.ceiling_if_longer(shared),
+                                _ => chain.ceiling(shared),
+                            }
                         }
                         None => self.ceiling(self.assumed + has.sum::<u64>() as usize),
                     };

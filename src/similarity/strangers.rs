@@ -32,6 +32,7 @@ pub(super) struct Chain {
     links: Vec<[Set; 2]>,
     /// The trigrams that begin a word.
     initials: Set,
+    ascii_initials: Set,
     /// For each joint, those to which a single stranger could lead.
     bridges: Vec<Set>,
     measure: Measure,
@@ -54,6 +55,7 @@ impl Chain {
         Some(Self {
             links: windows.iter().map(|&[a, b, c]| [joint([a, b]), joint([b, c])]).collect(),
             initials: set_of(windows, |&[_, second, _]| second == PAD),
+            ascii_initials: set_of(windows, |&[_, second, third]| second == PAD && third < 128),
             bridges: joints.iter().map(bridges_from).collect(),
             measure,
             known: Box::new([const { Cell::new((0, 0.0)) }; 256]),
@@ -67,6 +69,16 @@ impl Chain {
             known.set((shared, self.work_out(shared)));
         }
         known.get().1
+    }
+
+    /// The same for a value in which no ASCII initial of the query is a word by itself. If it shares
+    /// only those, a stranger follows each, and yet another ends a word.
+    pub fn ceiling_if_longer(&self, shared: Set) -> f32 {
+        if shared & !self.ascii_initials != 0 || self.measure == Measure::Word {
+            return self.ceiling(shared);
+        }
+        let count = shared.count_ones() as usize;
+        ratio(count, self.links.len(), 2 * count + 1)
     }
 
     fn work_out(&self, shared: Set) -> f32 {
