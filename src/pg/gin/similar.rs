@@ -29,7 +29,7 @@ const CREDIT: i64 = 20_000;
 /// Nanoseconds that it may take in all, and for each row of the table. That is about as long as
 /// counting takes, and is lost if a `LIMIT` or another index would have spared the fetches.
 const ALLOWANCE: i64 = 200_000;
-const ROW_ALLOWANCE: f64 = 5.0;
+const ROW_ALLOWANCE: f64 = 3.0;
 
 /// Adds the rows that may pass.
 pub(super) fn scan(column: &Column, wanted: &AtLeast, bitmap: &mut Bitmap) -> Option<()> {
