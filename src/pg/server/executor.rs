@@ -5,7 +5,7 @@ use std::ffi::c_void;
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 use pgrx::prelude::*;
 
-use super::catalog::Catalog;
+use super::catalog::{self, Catalog};
 use super::list::{ints, items, oids};
 use super::stand_in::Compiled;
 use super::{Index, Relation, nearest};
@@ -104,6 +104,7 @@ impl PlanNode {
                 if node.operation == pg_sys::CmdType::CMD_DELETE { 0 } else { node.mt_nrels };
             let tables =
                 (0..count as usize).map(|at| (*node.resultRelInfo.add(at)).ri_RelationDesc);
+            let tables = tables.filter(|&table| catalog::has_our_index(&Relation::borrow(table)));
             tables.flat_map(|table| oids(pg_sys::RelationGetIndexList(table))).collect()
         };
         let ours = indexes.into_iter().filter(|&index| Catalog::is_our_index(index));
