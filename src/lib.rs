@@ -17,6 +17,7 @@
 #[cfg(feature = "pg19")]
 extern crate pgrx19 as pgrx;
 
+mod bits;
 pub mod gin;
 pub mod graph;
 pub mod interrupt;

@@ -26,7 +26,9 @@ pub struct Summary {
     rows: Vec<Row>,
     /// For each key, the places in `rows` of those that have it.
     lists: FxHashMap<Key, Vec<u32>>,
+    /// Those keys, and how many of them are in order.
     keys: Vec<Key>,
+    sorted: usize,
     entries: usize,
 }
 
@@ -64,9 +66,10 @@ impl Summary {
 
     /// Makes the keys that were added ready to be searched.
     pub(super) fn settle(&mut self) {
-        if !self.keys.is_sorted() {
+        if self.sorted < self.keys.len() {
             // The stable sort finds the part that is sorted already.
             self.keys.sort();
+            self.sorted = self.keys.len();
         }
     }
 
@@ -94,12 +97,9 @@ impl Summary {
             blocks: self.rows.len().div_ceil(1 << OFFSET_BITS) as u32,
             offsets: 1 << OFFSET_BITS,
         };
-        let (needed, mut rows) = (bound.needed(least), Vec::new());
+        let mut rows = Vec::new();
         if !self.rows.is_empty() {
-            bound.count(self, table, needed, |place, ceiling| {
-                rows.extend((f64::from(ceiling) >= least).then(|| self.rows[place as usize]));
-                needed
-            })?;
+            bound.candidates(self, table, least, |place| rows.push(self.rows[place as usize]))?;
         }
         Some(rows)
     }

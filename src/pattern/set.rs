@@ -77,12 +77,8 @@ impl CharSet {
         for &(class, members) in &self.classes {
             bits |= if members { locale.ascii_class(class) } else { !locale.ascii_class(class) };
         }
-        bits = if self.negated { !bits } else { bits } & !1;
-        std::iter::from_fn(move || {
-            let member = (bits != 0).then(|| bits.trailing_zeros() as u8)?;
-            bits &= bits - 1;
-            Some(member)
-        })
+        crate::bits::members(if self.negated { !bits } else { bits } & !1)
+            .map(|member| member as u8)
     }
 
     /// The members outside ASCII, if they can be listed and are at most `limit`.

@@ -5,7 +5,7 @@
 
 use super::bound::{Bound, Evidence, Place, term};
 use super::planes::{CHUNK, Chunk, Shortfall, Stretch, at_least};
-use super::strangers::{Set, members};
+use crate::bits::{members, set_of};
 use crate::graph::{Lists, Postings, Row, Term};
 use crate::interrupt;
 use crate::trigram::{Key, Letter};
@@ -27,6 +27,23 @@ pub struct Extent {
 }
 
 impl Bound {
+    /// Calls `visit`, in order, with each row of the entry tree that may score `least`.
+    pub fn candidates(
+        &self,
+        index: &impl Postings,
+        table: Extent,
+        least: f64,
+        mut visit: impl FnMut(Row),
+    ) -> Option<()> {
+        let needed = self.needed(least);
+        self.count(index, table, needed, |row, ceiling| {
+            if f64::from(ceiling) >= least {
+                visit(row);
+            }
+            needed
+        })
+    }
+
     /// Calls `visit`, in order, with each row of the entry tree that may share `least` trigrams or
     /// more, and with its greatest score. What `visit` returns is `least` from then on.
     pub fn count(
@@ -36,7 +53,7 @@ impl Bound {
         mut least: usize,
         mut visit: impl FnMut(Row, f32) -> usize,
     ) -> Option<()> {
-        let separators = self.separators_in(index);
+        let separators = if self.has_edges() { self.separators_in(index) } else { Vec::new() };
         let plane = MAX_PLANE.min(MAX_WORDS / (MARKERS + self.evidence.len()));
         // Most tables have far fewer rows in a block than would fit, so the planes start narrow.
         let (mut first, mut width, mut planes) = (0, 1, Vec::new());
@@ -61,11 +78,7 @@ impl Bound {
             let mut first_run = Lists { rows: Vec::new(), most: 0 };
             index.read(&term([vec![letter], Vec::new(), Vec::new()]), &mut first_run).is_none()
         };
-        self.separators
-            .iter()
-            .copied()
-            .filter(|letter| self.has_edges() && is_found(letter))
-            .collect()
+        self.separators.iter().copied().filter(is_found).collect()
     }
 
     fn has_edges(&self) -> bool {
@@ -141,24 +154,27 @@ impl Bound {
                 wanted if wanted > trigrams.len() => [0; CHUNK],
                 wanted => at_least(wanted, chunks.clone()),
             };
-            for (word, (passing, opaque)) in passing.into_iter().zip(opaque[at]).enumerate() {
-                for bit in members((passing | opaque).into()) {
-                    let has = chunks.clone().map(|chunk| chunk[word] >> bit & 1);
-                    let ceiling = match &self.chain {
-                        _ if opaque >> bit & 1 == 1 => 1.0,
-                        Some(chain) => {
-                            let shared = has.rfold(0, |set, has| set << 1 | Set::from(has));
-                            match doubtful[at][word] >> bit & 1 {
-                                0 => chain.ceiling_if_longer(shared),
-                                _ => chain.ceiling(shared),
-                            }
-                        }
-                        None => self.ceiling(self.assumed + has.sum::<u64>() as usize),
+            for word in 0..CHUNK {
+                for bit in members((passing[word] | opaque[at][word]).into()) {
+                    let has = |chunk: &Chunk| chunk[word] >> bit & 1 == 1;
+                    let ceiling = match has(&opaque[at]) {
+                        true => 1.0,
+                        false => self.row_ceiling(chunks.clone().map(has), has(&doubtful[at])),
                     };
                     least = visit(stretch.row(at * CHUNK + word, bit), ceiling);
                 }
             }
         }
         least
+    }
+
+    /// The greatest score of a row, given whether it is in each trigram's plane.
+    #[inline]
+    fn row_ceiling(&self, has: impl DoubleEndedIterator<Item = bool>, is_doubtful: bool) -> f32 {
+        match &self.chain {
+            Some(chain) if is_doubtful => chain.ceiling(set_of(has)),
+            Some(chain) => chain.ceiling_if_longer(set_of(has)),
+            None => self.ceiling(self.assumed + has.map(usize::from).sum::<usize>()),
+        }
     }
 }

@@ -18,9 +18,10 @@ use rustc_hash::FxBuildHasher;
 
 use super::score::{Measure, ratio};
 use super::words::{PAD, Spelling};
+use crate::bits::{members, set_of};
 
 /// A set of the query's trigrams or of its joints, by their numbers.
-pub(super) type Set = u128;
+type Set = u128;
 
 /// Two letters by which one trigram follows another.
 type Joint = [Spelling; 2];
@@ -50,12 +51,12 @@ impl Chain {
         joints.dedup();
         let joint = |joint: Joint| joints.binary_search(&joint).map_or(0, |number| 1 << number);
         let bridges_from = |&[a, b]: &Joint| {
-            set_of(&joints, |&[first, c]| first == b && !windows.contains(&[a, b, c]))
+            set_of(joints.iter().map(|&[first, c]| first == b && !windows.contains(&[a, b, c])))
         };
         Some(Self {
             links: windows.iter().map(|&[a, b, c]| [joint([a, b]), joint([b, c])]).collect(),
-            initials: set_of(windows, |&[_, second, _]| second == PAD),
-            ascii_initials: set_of(windows, |&[_, second, third]| second == PAD && third < 128),
+            initials: set_of(windows.iter().map(|&[_, second, _]| second == PAD)),
+            ascii_initials: set_of(windows.iter().map(|&[_, b, c]| b == PAD && c < 128)),
             bridges: joints.iter().map(bridges_from).collect(),
             measure,
             known: Box::new([const { Cell::new((0, 0.0)) }; 256]),
@@ -112,16 +113,4 @@ impl Chain {
             }
         }
     }
-}
-
-fn set_of<T>(items: &[T], test: impl Fn(&T) -> bool) -> Set {
-    items.iter().rfold(0, |set, item| set << 1 | Set::from(test(item)))
-}
-
-pub(super) fn members(mut set: Set) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let least = (set != 0).then(|| set.trailing_zeros() as usize)?;
-        set &= set - 1;
-        Some(least)
-    })
 }

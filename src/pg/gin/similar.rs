@@ -41,13 +41,11 @@ pub(super) fn scan(column: &Column, wanted: &AtLeast, bitmap: &mut Bitmap) -> Op
         Some(screen) => screen.pass(rows),
         None => rows,
     };
-    let needed = bound.needed(*least);
-    bound.count(column, table, needed, |row, ceiling| {
-        rows.extend((f64::from(ceiling) >= *least).then_some(row));
+    bound.candidates(column, table, *least, |row| {
+        rows.push(row);
         if rows.len() >= HELD {
             bitmap.add_rows(&screened(std::mem::take(&mut rows)));
         }
-        needed
     })?;
     let rows = screened(rows);
     prefetch(column.pages, &rows);
