@@ -94,6 +94,10 @@ impl Db {
         self.text(&format!("EXPLAIN (COSTS OFF) {sql}"))
     }
 
+    pub fn has_collation(&mut self, name: &str) -> bool {
+        self.holds(&format!("EXISTS (SELECT FROM pg_collation WHERE collname = {})", literal(name)))
+    }
+
     pub fn major_version(&mut self) -> i64 {
         self.number("SHOW server_version_num") / 10_000
     }

@@ -171,7 +171,7 @@ fn values_that_were_once_lost() {
         ),
     ] {
         let mut db = SERVER.database(&format!("ENCODING '{database}'"));
-        if !db.holds(&format!("EXISTS (SELECT FROM pg_collation WHERE collname = '{collation}')")) {
+        if !db.has_collation(collation) {
             continue;
         }
         db.run(&format!(

@@ -4,19 +4,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use pg_test::{Db, Server};
 
-use crate::support::{INSTALLATION, SERVER, decided, stock_answer};
+use crate::support::{INSTALLATION, SERVER, assert_served_by, decided, with_trgm};
 
 /// The keys cannot tell these two apart. Only the first is similar to the query.
 const NEAR: &str = "'Takamaro'";
 const FAR: &str = "'Takamachiyukidori'";
 const SEARCH: &str = "SELECT id FROM names WHERE name % 'Takamaru'";
 const INDEX: &str = "CREATE INDEX names_regram ON names USING gin (name gin_regram_ops)";
-
-fn connect(server: &Server) -> Option<Db> {
-    let mut db = server.database("");
-    db.with_contrib(&["pg_trgm"]).then(|| db.run("SET enable_seqscan = off"))?;
-    Some(db)
-}
 
 fn names(rows: usize) -> String {
     format!(
@@ -32,16 +26,13 @@ fn quiet_server() -> Server {
 /// Gives the number of rows that the server had to fetch.
 #[track_caller]
 fn assert_stock_rows(db: &mut Db, query: &str) -> i64 {
-    assert!(db.plan(query).contains("names_regram"), "{query}");
-    let expected = stock_answer(db, query).unwrap();
-    assert!(!expected.is_empty(), "{query}");
-    decided(db, |db| assert_eq!(db.answer(query), Ok(expected), "{query}")).iter().sum()
+    decided(db, |db| assert_served_by(db, "names_regram", query)).iter().sum()
 }
 
 #[test]
 fn only_similar_rows_are_fetched_even_from_a_rewritten_table() {
     let server = quiet_server();
-    let Some(mut db) = connect(&server) else { return };
+    let Some(mut db) = with_trgm(&server, "") else { return };
     db.run(&format!("CREATE TABLE names (id, name) WITH (fillfactor = 40) AS {}", names(500)));
     for step in [INDEX, "UPDATE names SET id = -id", "VACUUM names", "VACUUM FULL names"] {
         db.run(step);
@@ -54,7 +45,7 @@ fn only_similar_rows_are_fetched_even_from_a_rewritten_table() {
 #[test]
 fn a_column_among_nulls_dropped_columns_defaults_and_long_values() {
     let server = quiet_server();
-    let Some(mut db) = connect(&server) else { return };
+    let Some(mut db) = with_trgm(&server, "") else { return };
     let columns: String = (1..12).map(|n| format!(", c{n} int2")).collect();
     db.run(&format!(
         "CREATE TABLE names (id int, gone text, other text {columns});
@@ -72,7 +63,7 @@ fn a_column_among_nulls_dropped_columns_defaults_and_long_values() {
 #[test]
 fn a_row_is_not_judged_by_a_version_from_before_the_index() {
     let server = quiet_server();
-    let Some(mut db) = connect(&server) else { return };
+    let Some(mut db) = with_trgm(&server, "") else { return };
     db.run(&format!("CREATE TABLE names (id, name) WITH (fillfactor = 40) AS {}", names(100)));
     db.run(&format!("UPDATE names SET name = {NEAR} WHERE id % 10 = 1"));
     db.run(INDEX);
@@ -83,8 +74,8 @@ fn a_row_is_not_judged_by_a_version_from_before_the_index() {
 
 #[test]
 fn a_case_of_the_column_is_not_judged_by_the_column() {
-    let Some(mut db) = connect(&SERVER) else { return };
-    if !db.holds("EXISTS (SELECT FROM pg_collation WHERE collname = 'de-x-icu')") {
+    let Some(mut db) = with_trgm(&SERVER, "") else { return };
+    if !db.has_collation("de-x-icu") {
         return;
     }
     db.run(&format!(
@@ -96,21 +87,18 @@ fn a_case_of_the_column_is_not_judged_by_the_column() {
 
 #[test]
 fn a_deleted_row_that_pg_trgm_cannot_read_raises_no_error() {
-    let mut db = SERVER.database("ENCODING EUC_JP LOCALE 'ja_JP.eucjp'");
-    if !db.with_contrib(&["pg_trgm"]) {
-        return;
-    }
+    let Some(mut db) = with_trgm(&SERVER, "ENCODING EUC_JP LOCALE 'ja_JP.eucjp'") else { return };
     // The server accepts this character, and the C library does not know it.
     db.run(&format!(
         "CREATE TABLE names (id, name) AS VALUES (1, {NEAR}), (2, {NEAR} || convert_from('\\xa9a1', 'EUC_JP'))"
     ));
-    db.run(&format!("{INDEX}; SET enable_seqscan = off; DELETE FROM names WHERE id = 2"));
+    db.run(&format!("{INDEX}; DELETE FROM names WHERE id = 2"));
     assert_stock_rows(&mut db, SEARCH);
 }
 
 #[test]
 fn a_temporary_table_and_an_indexed_expression() {
-    let Some(mut db) = connect(&SERVER) else { return };
+    let Some(mut db) = with_trgm(&SERVER, "") else { return };
     db.run(&format!("CREATE TABLE names (id, name) AS {}", names(100)));
     db.run(&INDEX.replace("(name ", "(left(name, 7) "));
     assert_eq!(assert_stock_rows(&mut db, &SEARCH.replace("name %", "left(name, 7) %")), 100);
@@ -121,7 +109,7 @@ fn a_temporary_table_and_an_indexed_expression() {
 #[test]
 fn beside_writers_and_vacuum_in_a_cache_that_is_too_small() {
     let server = Server::new(&INSTALLATION, &["shared_buffers = 1MB"]);
-    let Some(mut db) = connect(&server) else { return };
+    let Some(mut db) = with_trgm(&server, "") else { return };
     db.run(&format!("CREATE TABLE names (id, name) WITH (fillfactor = 50) AS {}", names(4000)));
     db.run(INDEX);
     let (mut writer, stop) = (db.another(), AtomicBool::new(false));

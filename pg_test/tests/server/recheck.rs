@@ -3,7 +3,8 @@
 use pg_test::{Db, literal};
 
 use crate::support::{
-    METHODS, SERVER, assert_served_by, create_logs, decided, log_lines, stock_answer,
+    METHODS, SERVER, assert_served_by, create_logs, decided, decided_as_stock, log_lines,
+    stock_answer,
 };
 
 const SEARCH: &str = "SELECT id FROM logs WHERE body ~ '/123 user=[0-9a-f]'";
@@ -45,12 +46,7 @@ fn for_negated_operators_and_lists() {
         "~ ANY (ARRAY['.{44}', '.{45}'])",
     ] {
         let query = format!("SELECT count(*) FROM logs WHERE body {condition}");
-        let expected = stock_answer(&mut db, &query);
-        assert_eq!(
-            decided(&mut db, |db| assert_eq!(db.answer(&query), expected)),
-            [10_000, 0],
-            "{query}"
-        );
+        assert_eq!(decided_as_stock(&mut db, &query), [10_000, 0], "{query}");
     }
 }
 
@@ -65,12 +61,7 @@ fn in_select_lists_cases_and_aggregates() {
     ] {
         for jit in ["jit = off", "jit = on; SET jit_above_cost = 0"] {
             db.run(&format!("SET {jit}"));
-            let expected = stock_answer(&mut db, query);
-            assert_eq!(
-                decided(&mut db, |db| assert_eq!(db.answer(query), expected)),
-                [10_000, 0],
-                "{query}"
-            );
+            assert_eq!(decided_as_stock(&mut db, query), [10_000, 0], "{query}");
         }
     }
 }
@@ -79,8 +70,7 @@ fn in_select_lists_cases_and_aggregates() {
 fn not_for_a_like_pattern_that_changes_with_every_row() {
     let mut db = logs("gin");
     let query = "SELECT count(*) FROM logs WHERE body LIKE left(md5(id::text), 3) || '%' OR body LIKE '%/' || id || ' %'";
-    let expected = stock_answer(&mut db, query);
-    let looked_at: i64 = decided(&mut db, |db| assert_eq!(db.answer(query), expected)).iter().sum();
+    let looked_at: i64 = decided_as_stock(&mut db, query).iter().sum();
     assert!(looked_at < 200 && db.holds("cached_patterns < 5 FROM regram_stats()"));
 }
 
@@ -91,8 +81,7 @@ fn for_a_changing_regex_only_once_it_comes_back() {
         let query = format!(
             "SELECT count(*) FROM logs WHERE id <= 1000 AND body ~* ('/' || {number} || ' u') IS TRUE"
         );
-        let expected = stock_answer(&mut db, &query);
-        let [dfa, _] = decided(&mut db, |db| assert_eq!(db.answer(&query), expected));
+        let [dfa, _] = decided_as_stock(&mut db, &query);
         assert!(if is_ours { dfa > 900 } else { dfa < 10 }, "{dfa}");
     }
 }

@@ -1,8 +1,8 @@
 //! pg_trgm's searches use our index, unforced, wherever pg_trgm is and whoever runs them.
 
-use pg_test::Db;
+use pg_test::{Db, literal};
 
-use crate::support::{SERVER, assert_served_by, decided, stock_answer};
+use crate::support::{SERVER, assert_served_by, decided, stock_answer, with_trgm};
 
 const NAMES: &str = "
     CREATE TABLE names AS SELECT n AS id, initcap(translate(left(md5(n::text), 7) || ' ' || right(md5(n::text), 6),
@@ -172,7 +172,7 @@ fn long_values_and_queries_are_scored_or_cancelled() {
 
 /// Asks the index for each score that a query has, so every row meets a threshold that it just passes.
 fn assert_finds_each_score(db: &mut Db, measure: &str, query: &str) {
-    let score = format!("{measure}({query}, body)");
+    let score = format!("{measure}({}, body)", literal(query));
     let stock = format!(
         "SELECT {score}, sum(count(*)) OVER (ORDER BY {score} DESC) FROM texts GROUP BY 1 ORDER BY 1"
     );
@@ -186,45 +186,39 @@ fn assert_finds_each_score(db: &mut Db, measure: &str, query: &str) {
 
 #[test]
 fn no_row_is_lost_at_the_very_threshold() {
-    let mut db = SERVER.database("");
-    if !db.with_contrib(&["pg_trgm"]) {
-        return;
-    }
+    let Some(mut db) = with_trgm(&SERVER, "") else { return };
     // Every short text of a few letters, a space, and a mark that ends a word and leaves no key.
     db.run(
         "CREATE TABLE texts AS WITH RECURSIVE texts (body) AS (VALUES ('') UNION ALL
              SELECT body || letter FROM texts, unnest(ARRAY['a', 'b', 'é', ' ', U&'\\0301']) letter
              WHERE length(body) < CASE WHEN body ~ '^[ab ]*$' AND letter ~ '[ab ]' THEN 8 ELSE 5 END
          ) TABLE texts;
-         CREATE INDEX ON texts USING gin (body gin_regram_ops); ANALYZE texts; SET enable_seqscan = off",
+         CREATE INDEX ON texts USING gin (body gin_regram_ops); ANALYZE texts",
     );
     for measure in ["similarity", "word_similarity", "strict_word_similarity"] {
         for query in
             ["a", "ab", "aaa", "abba", "baabab", "ab ba", "a b ab", "aéb", "éa bé", "abcab"]
         {
-            assert_finds_each_score(&mut db, measure, &format!("'{query}'"));
+            assert_finds_each_score(&mut db, measure, query);
         }
     }
 }
 
 #[test]
 fn a_long_query_on_a_table_whose_pages_fill_unevenly() {
-    let mut db = SERVER.database("");
-    if !db.with_contrib(&["pg_trgm"]) {
-        return;
-    }
+    let Some(mut db) = with_trgm(&SERVER, "") else { return };
     // Thousands of pages with a few rows, and then ever fuller ones.
     db.run(
         "CREATE TABLE texts (body text, padding text) WITH (fillfactor = 10);
          INSERT INTO texts SELECT left(md5((n % 50)::text), 3 + n % 7), repeat(' ', 700) FROM generate_series(1, 6000) n;
          ALTER TABLE texts SET (fillfactor = 100);
          INSERT INTO texts SELECT left(md5((n % 50)::text), 32 - n / 64) FROM generate_series(1, 2000) n;
-         CREATE INDEX ON texts USING gin (body gin_regram_ops); ANALYZE texts; SET enable_seqscan = off",
+         CREATE INDEX ON texts USING gin (body gin_regram_ops); ANALYZE texts",
     );
     for words in [1, 3, 7] {
         let query =
             format!("SELECT string_agg(md5(n::text), ' ') FROM generate_series(1, {words}) n");
-        let query = format!("'{}'", db.text(&query));
+        let query = db.text(&query);
         assert_finds_each_score(&mut db, "similarity", &query);
     }
 }

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use pg_test::{Db, literal};
 
-use crate::support::{SERVER, decided, setting};
+use crate::support::{SERVER, decided, setting, with_trgm};
 
 const LATIN: &str = "abcdeABIi1";
 const ACCENTED: &str = "aeiséÉßÌìöÿµ";
@@ -117,18 +117,14 @@ fn statement(rng: &mut Rng, query: &str) -> String {
 #[test]
 fn rows_order_and_scores_are_those_of_pg_trgm() {
     let (count, seed) = (setting("PAIRS", 400_000) / 5000, setting("SEED", 1));
-    let has_icu = SERVER
-        .connect("postgres")
-        .holds("EXISTS (SELECT FROM pg_collation WHERE collname = 'lt-x-icu')");
+    let has_icu = SERVER.connect("postgres").has_collation("lt-x-icu");
     let (mut all, mut found, mut indexed) = (0, 0, 0);
     for (options, alphabets) in
         DATABASES.into_iter().filter(|own| has_icu || !own.0.contains("icu"))
     {
-        let (db, rng) = (&mut SERVER.database(options), &mut Rng::with_seed(seed as u64));
-        if !db.with_contrib(&["pg_trgm"]) {
-            return;
-        }
-        db.run("SET jit = off; SET enable_seqscan = off");
+        let Some(db) = &mut with_trgm(&SERVER, options) else { return };
+        let rng = &mut Rng::with_seed(seed as u64);
+        db.run("SET jit = off");
         for alphabet in alphabets {
             let texts: Vec<_> = (0..500)
                 .map(|n| text(rng, if n % 5 == 0 { alphabets[0] } else { alphabet }))

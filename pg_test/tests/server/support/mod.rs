@@ -62,6 +62,20 @@ pub fn decided(db: &mut Db, work: impl FnOnce(&mut Db)) -> [i64; 2] {
     [after[0] - before[0], after[1] - before[1]]
 }
 
+/// The same for a query, which must have the stock answer.
+#[track_caller]
+pub fn decided_as_stock(db: &mut Db, query: &str) -> [i64; 2] {
+    let expected = stock_answer(db, query);
+    decided(db, |db| assert_eq!(db.answer(query), expected, "{query}"))
+}
+
+/// A new database with pg_trgm, in which every search uses an index if it can.
+pub fn with_trgm(server: &Server, options: &str) -> Option<Db> {
+    let mut db = server.database(options);
+    db.with_contrib(&["pg_trgm"]).then(|| db.run("SET enable_seqscan = off"))?;
+    Some(db)
+}
+
 /// Checks that a query, unforced, reads `index`, runs the DFA and finds the stock rows.
 #[track_caller]
 pub fn assert_served_by(db: &mut Db, index: &str, query: &str) {

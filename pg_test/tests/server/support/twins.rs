@@ -66,7 +66,7 @@ impl Locale {
             ("ENCODING SQL_ASCII LOCALE 'de_DE'", ""),
         ];
         let mut db = SERVER.connect("postgres");
-        let has_icu = db.holds("EXISTS (SELECT FROM pg_collation WHERE collname = 'en-x-icu')");
+        let has_icu = db.has_collation("en-x-icu");
         let has_builtin = db.major_version() >= 18;
         let all = all.into_iter().map(|(database, collation)| Self { database, collation });
         all.filter(|locale| has_icu || !locale.collation.contains("icu"))
