@@ -84,51 +84,9 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
-    use crate::gin::{Column, PAGE_SIZE, Pages};
-    use crate::graph::{Lists, OFFSET_BITS, Postings, Term};
-
-    impl Spill for &mut Vec<u8> {
-        fn append(&mut self, bytes: &[u8]) {
-            self.extend(bytes);
-        }
-
-        fn read(&mut self, at: u64, bytes: &mut [u8]) {
-            bytes.copy_from_slice(&self[at as usize..][..bytes.len()]);
-        }
-    }
-
-    impl Storage for Vec<[u8; PAGE_SIZE]> {
-        fn extend(&mut self) -> u32 {
-            self.push([0; PAGE_SIZE]);
-            self.len() as u32 - 1
-        }
-
-        fn write(&mut self, block: u32, page: &[u8; PAGE_SIZE]) {
-            assert_eq!(std::mem::replace(&mut self[block as usize], *page), [0; PAGE_SIZE]);
-        }
-    }
-
-    impl<'a> Pages for &'a Vec<[u8; PAGE_SIZE]> {
-        type Locked = &'a [u8];
-
-        fn lock(&self, block: u32) -> &'a [u8] {
-            &self[block as usize]
-        }
-
-        fn blocks(&self) -> u32 {
-            self.len() as u32
-        }
-
-        fn may_go_on(&self) -> bool {
-            true
-        }
-    }
-
-    fn read(read: impl FnOnce(&mut Lists) -> Option<()>) -> Vec<Row> {
-        let mut lists = Lists { rows: Vec::new(), most: usize::MAX };
-        read(&mut lists).unwrap();
-        lists.rows
-    }
+    use crate::gin::in_memory::read;
+    use crate::gin::{Column, PAGE_SIZE};
+    use crate::graph::{OFFSET_BITS, Postings, Term};
 
     #[test]
     fn every_key_has_its_rows_with_and_without_spilling() {
@@ -163,16 +121,5 @@ mod tests {
                 assert_eq!(found, rows, "{key:?}");
             }
         }
-    }
-
-    #[test]
-    fn a_posting_tree_of_three_levels() {
-        let rows: Vec<Row> = (1..2_500_000).map(|n| n << 20 | 1).collect();
-        let mut file = Vec::new();
-        let mut builder = Builder::new(1, Encoding::Utf8, 0, &mut file);
-        rows.iter().for_each(|&row| builder.add(row, 0, None));
-        let pages = builder.finish(Vec::new());
-        assert!(pages.len() > PAGE_SIZE / 10 + 5);
-        assert_eq!(read(|lists| Column::new(&pages, 0, false).read_nulls(lists)), rows);
     }
 }

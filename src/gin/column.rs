@@ -35,7 +35,7 @@ pub struct Column<P> {
     /// Counted from 0.
     pub number: usize,
     pub(super) is_multicolumn: bool,
-    decoded: RefCell<Vec<Row>>,
+    pub(super) decoded: RefCell<Vec<Row>>,
 }
 
 impl<P: Pages> Column<P> {
@@ -48,7 +48,7 @@ impl<P: Pages> Column<P> {
     }
 
     /// The next page of a walk that holds a lock, if it is of the expected kind.
-    pub(super) fn step(&self, block: u32, is_expected: fn(Page) -> bool) -> Option<P::Locked> {
+    pub(super) fn step(&self, block: u32, is_expected: impl Fn(Page) -> bool) -> Option<P::Locked> {
         let locked = self.pages.may_go_on().then(|| self.pages.lock(block))?;
         is_expected(Page::new(&locked)).then_some(locked)
     }
@@ -124,44 +124,6 @@ impl<P: Pages> Column<P> {
             List::Tree { root } => self.read_tree(root, sink),
             List::Inline { .. } | List::Empty => Some(()),
         }
-    }
-
-    /// Reads the leaves that the sink wants. Past one that it does not want, it starts again from
-    /// the root, for the leaves in between may have to come from the disk.
-    fn read_tree(&self, root: u32, sink: &mut impl Sink) -> Option<()> {
-        let mut unread = 0;
-        while sink.wants(unread..=Row::MAX) {
-            let mut locked = self.descend(root, |page| {
-                let is_wanted = |bound| bound >= unread && sink.wants(unread..=bound);
-                let last = page.children() - 1;
-                (0..last)
-                    .find(|&child| page.child_bound(child).is_none_or(is_wanted))
-                    .unwrap_or(last)
-            })?;
-            loop {
-                let page = Page::new(&locked);
-                let greatest = page.right_bound()?;
-                let mut is_wanted = greatest < unread;
-                if greatest >= unread {
-                    page.segments(|segment, bounds| match sink.wants(bounds) {
-                        true => {
-                            is_wanted = true;
-                            sink.take(segment.decode(&mut self.decoded.borrow_mut()))
-                        }
-                        false => Some(()),
-                    })?;
-                }
-                let Some(right) = page.right() else { return Some(()) };
-                // The next leaf is taken to span as many rows as this one.
-                let span = greatest.saturating_sub(page.first_row().unwrap_or(0));
-                unread = unread.max(greatest + 1);
-                if !is_wanted || !sink.wants(unread..=unread + span) {
-                    break;
-                }
-                locked = self.step(right, |page| page.is_in_posting_tree())?;
-            }
-        }
-        Some(())
     }
 
     /// Reads the rows whose value is NULL.

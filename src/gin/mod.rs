@@ -11,13 +11,18 @@
 mod build;
 mod column;
 mod gather;
+#[cfg(test)]
+mod in_memory;
 mod layout;
 mod page;
 mod pending;
+mod posting_tree;
 mod postings;
 mod runs;
 mod summary;
 mod tree;
+#[cfg(test)]
+mod worn;
 
 pub use build::Builder;
 pub use column::{Column, Pages};

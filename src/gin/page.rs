@@ -83,6 +83,14 @@ impl<'a> Page<'a> {
         self.flags() & (DATA | DELETED) == DATA
     }
 
+    pub fn holds_postings(&self) -> bool {
+        self.flags() & DATA != 0
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.flags() & DELETED != 0
+    }
+
     pub fn is_in_pending_list(&self) -> bool {
         self.flags() & (LIST | DELETED) == LIST
     }
@@ -185,6 +193,11 @@ impl<'a> Page<'a> {
     /// The greatest row that belongs under a child, unless that is the last.
     pub fn child_bound(&self, number: usize) -> Option<Row> {
         self.row(POSTINGS + 10 * number + 4)
+    }
+
+    /// The first child under which a row may be.
+    pub fn child_for(&self, row: Row) -> Option<usize> {
+        partition(0..self.children().checked_sub(1)?, |child| Some(self.child_bound(child)? < row))
     }
 
     /// The greatest row that belongs on this page.

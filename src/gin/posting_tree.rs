@@ -1,0 +1,80 @@
+//! Reads the tree in which a common key has its rows, by the steps of GIN's own scan.
+//!
+//! A link from above only says where to start looking. The page may have split since, its split may
+//! never have been finished, or VACUUM may have deleted it and left its rows to a neighbour under
+//! another parent. So at each level the page's own bound decides, and the reader moves right.
+
+use super::column::{Column, Pages};
+use super::page::Page;
+use crate::graph::{Row, Sink};
+
+/// More than a tree of all possible rows has.
+pub(super) const MAX_LEVELS: usize = 8;
+
+impl<P: Pages> Column<P> {
+    /// Reads the leaves that the sink wants. Past one that it does not want, it starts again from
+    /// the root, for the leaves in between may have to come from the disk.
+    ///
+    /// Both loops end, because each leaf raises `unread` and the last leaf has no bound.
+    pub(super) fn read_tree(&self, root: u32, sink: &mut impl Sink) -> Option<()> {
+        let mut unread = 0;
+        while sink.wants(unread..=Row::MAX) {
+            let mut locked = self.find_leaf(root, &mut unread, sink)?;
+            loop {
+                let (page, mut is_wanted) = (Page::new(&locked), false);
+                page.segments(|segment, bounds| match sink.wants(bounds) {
+                    true => {
+                        is_wanted = true;
+                        sink.take(segment.decode(&mut self.decoded.borrow_mut()))
+                    }
+                    false => Some(()),
+                })?;
+                let greatest = page.right_bound()?;
+                let Some(next) = greatest.checked_add(1) else { return Some(()) };
+                // The next leaf is taken to span as many rows as this one.
+                let span = greatest.saturating_sub(page.first_row().unwrap_or(0));
+                unread = next;
+                if !is_wanted || !sink.wants(unread..=unread + span) {
+                    break;
+                }
+                locked = self.move_right(locked, unread)?;
+            }
+        }
+        Some(())
+    }
+
+    /// The leaf for `row`, which is first raised past the children that the sink does not want.
+    fn find_leaf(&self, root: u32, row: &mut Row, sink: &impl Sink) -> Option<P::Locked> {
+        let mut block = root;
+        for _ in 0..MAX_LEVELS {
+            let locked = self.move_right(self.step(block, |page| page.holds_postings())?, *row)?;
+            let page = Page::new(&locked);
+            if page.is_leaf() {
+                return Some(locked);
+            }
+            let mut child = page.child_for(*row)?;
+            while child + 1 < page.children() && !sink.wants(*row..=page.child_bound(child)?) {
+                (*row, child) = (page.child_bound(child)? + 1, child + 1);
+            }
+            block = page.posting_child(child)?;
+        }
+        None
+    }
+
+    /// The first page from this one on that is not deleted, and on which `row` may be.
+    ///
+    /// It ends because a right link leads to greater rows, and a deleted page keeps its link.
+    pub(super) fn move_right(&self, mut locked: P::Locked, row: Row) -> Option<P::Locked> {
+        loop {
+            let page = Page::new(&locked);
+            match page.right() {
+                Some(right) if page.is_deleted() || page.right_bound()? < row => {
+                    let is_leaf = page.is_leaf();
+                    locked = self
+                        .step(right, |next| next.holds_postings() && next.is_leaf() == is_leaf)?;
+                }
+                _ => return Some(locked),
+            }
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! Reads posting trees of three levels in the shapes that VACUUM, splits and crashes leave.
+
+use std::ops::RangeInclusive;
+
+use fastrand::Rng;
+
+use super::in_memory::{Index, read};
+use super::layout::*;
+use super::page::{List, Page};
+use super::{Builder, Column};
+use crate::graph::{Lists, Postings, Row, Sink, Term};
+use crate::locale::Encoding;
+use crate::trigram::Key;
+
+const SPECIAL: usize = PAGE_SIZE - SPECIAL_SIZE;
+
+/// Bytes of an inner page's link: a block, and the greatest row under it.
+const LINK: usize = 10;
+
+/// The tree of [`Key::ROW`], which can be changed as GIN changes it.
+#[derive(Clone)]
+struct Tree {
+    pages: Index,
+    root: u32,
+}
+
+impl Tree {
+    fn new() -> Self {
+        let mut file = Vec::new();
+        let mut builder = Builder::new(1, Encoding::Utf8, 1 << 30, &mut file);
+        (1..4_100_000).for_each(|n| builder.add(n << 21 | 1, 0, Some(b"")));
+        let pages = builder.finish(Index::new());
+        let Some(List::Tree { root }) = Page::new(&pages[ROOT_BLOCK as usize]).list(0) else {
+            panic!("the first key has no tree");
+        };
+        Self { pages, root }
+    }
+
+    fn page(&self, block: u32) -> Page<'_> {
+        Page::new(&self.pages[block as usize])
+    }
+
+    fn put(&mut self, block: u32, at: usize, bytes: &[u8]) {
+        self.pages[block as usize][at..][..bytes.len()].copy_from_slice(bytes);
+    }
+
+    /// The pages of a level, by their right links.
+    fn level(&self, depth: usize) -> Vec<u32> {
+        let first =
+            (0..depth).fold(self.root, |block, _| self.page(block).posting_child(0).unwrap());
+        std::iter::successors(Some(first), |&block| self.page(block).right()).collect()
+    }
+
+    fn children(&self, parent: u32) -> Vec<u32> {
+        let page = self.page(parent);
+        (0..page.children()).filter_map(|child| page.posting_child(child)).collect()
+    }
+
+    fn rows(&self) -> Vec<Row> {
+        let (mut rows, mut decoded) = (Vec::new(), Vec::new());
+        for leaf in self.level(2) {
+            self.page(leaf).segments(|segment, _| {
+                rows.extend(segment.decode(&mut decoded));
+                Some(())
+            });
+        }
+        rows
+    }
+
+    /// Removes so many bytes of a parent's links, from the link to a child on, or `early` before.
+    fn unlink(&mut self, parent: u32, child: u32, early: usize) {
+        let children = self.children(parent);
+        let at =
+            POSTINGS + LINK * children.iter().position(|&other| other == child).unwrap() - early;
+        self.pages[parent as usize].copy_within(at + LINK..SPECIAL, at);
+        self.put(parent, SPECIAL + 4, &(children.len() as u16 - 1).to_ne_bytes());
+    }
+
+    /// As VACUUM does. A reader that has just left the parent still `arrives` at the page.
+    fn delete(&mut self, depth: usize, parent: u32, block: u32, arrives: bool) {
+        let level = self.level(depth);
+        let at = level.iter().position(|&other| other == block).unwrap();
+        if at > 0 && at + 1 < level.len() {
+            self.put(level[at - 1], SPECIAL, &level[at + 1].to_ne_bytes());
+            self.pages[block as usize][SPECIAL + 6 + cfg!(target_endian = "big") as usize] |=
+                DELETED as u8;
+            if !arrives {
+                self.unlink(parent, block, 0);
+            }
+        }
+    }
+
+    /// Leaves a page without a link from above, and its left neighbour's link with its bound.
+    fn leave_split_unfinished(&mut self, parent: u32, right_half: u32) {
+        self.unlink(parent, right_half, 6);
+    }
+
+    /// Keeps only a leaf's first row, or none.
+    fn thin(&mut self, leaf: u32, keeps_one: bool) {
+        self.put(leaf, POSTINGS + 6, &[0; 2]);
+        self.put(leaf, LOWER, &((POSTINGS + 8 * usize::from(keeps_one)) as u16).to_ne_bytes());
+    }
+
+    fn wear(&mut self, rng: &mut Rng) {
+        let parents = self.level(1);
+        assert!(parents.len() == 3);
+        let emptied = rng.usize(1..2 * parents.len());
+        for (number, &parent) in parents.iter().enumerate() {
+            let leaves = self.children(parent);
+            let kept = if number == emptied { 0 } else { rng.usize(1..leaves.len()) };
+            let (start, kind) = (rng.usize(..leaves.len()), rng.u8(..3));
+            for (at, &leaf) in leaves.iter().enumerate() {
+                match rng.u8(..20) {
+                    _ if at >= kept => self.delete(2, parent, leaf, false),
+                    _ if at > start && kind == 0 => self.thin(leaf, true),
+                    0 => self.thin(leaf, false),
+                    1 => self.delete(2, parent, leaf, true),
+                    _ => {}
+                }
+            }
+            if self.children(parent).is_empty() {
+                self.delete(1, self.root, parent, false);
+            }
+            let children = self.children(parent);
+            let is_live = |leaf: &&u32| self.page(**leaf).is_in_posting_tree();
+            for &leaf in children.iter().skip(1).step_by(7).filter(is_live).collect::<Vec<_>>() {
+                self.leave_split_unfinished(parent, leaf);
+            }
+        }
+        if rng.bool() {
+            self.leave_split_unfinished(self.root, self.children(self.root)[1]);
+        }
+    }
+}
+
+/// Wants only some rows, as the sieve does.
+struct Picky<'a> {
+    wanted: &'a [Row],
+    found: &'a mut Lists,
+}
+
+impl Sink for Picky<'_> {
+    fn wants(&self, rows: RangeInclusive<Row>) -> bool {
+        let next = self.wanted.partition_point(|row| row < rows.start());
+        self.wanted.get(next).is_some_and(|row| rows.contains(row))
+    }
+
+    fn take(&mut self, run: &[Row]) -> Option<()> {
+        self.found.rows.extend(run.iter().filter(|row| self.wanted.binary_search(row).is_ok()));
+        Some(())
+    }
+}
+
+#[test]
+fn every_wanted_row_is_found_once() {
+    let (fresh, term) = (Tree::new(), Term::Key(Key::ROW));
+    let built = fresh.rows();
+    for seed in 0..8 {
+        let (mut tree, rng) = (fresh.clone(), &mut Rng::with_seed(seed));
+        if seed > 0 {
+            tree.wear(rng);
+        }
+        let (rows, column) = (tree.rows(), Column::new(&tree.pages, 0, false));
+        assert!(read(|lists| column.read(&term, lists)) == rows, "seed {seed}");
+        for count in [1, 5, 50, 2000] {
+            let mut wanted: Vec<_> = (0..count).map(|_| built[rng.usize(..built.len())]).collect();
+            wanted.sort_unstable();
+            wanted.dedup();
+            let found = read(|found| column.read(&term, &mut Picky { wanted: &wanted, found }));
+            wanted.retain(|row| rows.binary_search(row).is_ok());
+            assert_eq!(found, wanted, "seed {seed}");
+        }
+    }
+}
