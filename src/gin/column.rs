@@ -13,9 +13,6 @@ use crate::graph::{Postings, Row, Sink, Term};
 use crate::interrupt;
 use crate::trigram::Key;
 
-/// Counting a range stops at this many keys.
-const MAX_COUNTED_KEYS: usize = 50_000;
-
 /// The pages of an index.
 pub trait Pages {
     /// A page that nobody can change until this is dropped.
@@ -24,6 +21,11 @@ pub trait Pages {
     fn lock(&self, block: u32) -> Self::Locked;
 
     fn blocks(&self) -> u32;
+
+    /// Whether each change of a page gives it a new LSN.
+    fn is_logged(&self) -> bool {
+        false
+    }
 
     /// A cancel cannot take effect under a lock, so a long walk gives up when one is waiting.
     fn may_go_on(&self) -> bool;
@@ -53,7 +55,7 @@ impl<P: Pages> Column<P> {
         is_expected(Page::new(&locked)).then_some(locked)
     }
 
-    fn lists(&self, term: &Term, visit: impl FnMut(List) -> Option<()>) -> Option<()> {
+    pub(super) fn lists(&self, term: &Term, visit: impl FnMut(List) -> Option<()>) -> Option<()> {
         let (first, last) = term.bounds();
         self.lists_between(
             self.position(first),
@@ -64,6 +66,8 @@ impl<P: Pages> Column<P> {
     }
 
     /// Calls `visit` with the list of each accepted entry. A tree is visited under no lock.
+    ///
+    /// The walk ends because each step goes down a level or right, to greater keys.
     fn lists_between(
         &self,
         first: Position,
@@ -104,18 +108,6 @@ impl<P: Pages> Column<P> {
         Some(())
     }
 
-    /// A leaf of a posting tree, by way of the child that `pick` takes of each page.
-    fn descend(&self, mut block: u32, mut pick: impl FnMut(Page) -> usize) -> Option<P::Locked> {
-        loop {
-            let locked = self.step(block, |page| page.is_in_posting_tree())?;
-            let page = Page::new(&locked);
-            if page.is_leaf() {
-                return Some(locked);
-            }
-            block = (page.children() > 0).then(|| page.posting_child(pick(page)))??;
-        }
-    }
-
     fn read_list(&self, list: List, sink: &mut impl Sink) -> Option<()> {
         match list {
             List::Inline { segment, .. } if sink.wants(segment.first..=Row::MAX) => {
@@ -132,32 +124,6 @@ impl<P: Pages> Column<P> {
         let [first, last] =
             [i64::MIN, i64::MAX].map(|key| (self.number as u16 + 1, true, Key(key)));
         self.lists_between(first, last, |_| true, |list| self.read_list(list, sink))
-    }
-
-    /// About how many items a term has in the entry tree. `None` if they are more than `enough`.
-    pub fn count(&self, term: &Term, enough: f64) -> Option<f64> {
-        let (mut total, mut keys) = (0.0, 0);
-        self.lists(term, |list| {
-            keys += 1;
-            total += match list {
-                List::Inline { items, .. } => f64::from(items),
-                List::Tree { root } => self.tree_items(root).unwrap_or(0.0),
-                List::Empty => 0.0,
-            };
-            (total <= enough && keys <= MAX_COUNTED_KEYS).then_some(())
-        })?;
-        Some(total)
-    }
-
-    /// The items of a posting tree, taking the pages on one way down as typical.
-    fn tree_items(&self, root: u32) -> Option<f64> {
-        let mut leaves = 1.0;
-        let middle = |page: Page| {
-            // The last child is half full on average.
-            leaves *= page.children() as f64 - 0.5;
-            (page.children() - 1) / 2
-        };
-        Some(Page::new(&self.descend(root, middle)?).items()? * leaves)
     }
 }
 

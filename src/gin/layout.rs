@@ -22,6 +22,7 @@ pub const DELETED: u16 = 4;
 pub const META: u16 = 8;
 pub const LIST: u16 = 16;
 pub const FULL_ROW: u16 = 32;
+pub const INCOMPLETE_SPLIT: u16 = 64;
 pub const COMPRESSED: u16 = 128;
 
 /// In an entry's size.

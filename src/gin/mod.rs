@@ -10,6 +10,7 @@
 
 mod build;
 mod column;
+mod frequency;
 mod gather;
 #[cfg(test)]
 mod in_memory;

@@ -67,7 +67,7 @@ impl<'a> Page<'a> {
     }
 
     /// The end of what the page holds at its front.
-    fn lower(&self) -> usize {
+    pub fn used(&self) -> usize {
         self.u16(LOWER).map_or(0, usize::from)
     }
 
@@ -79,16 +79,17 @@ impl<'a> Page<'a> {
         self.flags() & LEAF != 0
     }
 
-    pub fn is_in_posting_tree(&self) -> bool {
-        self.flags() & (DATA | DELETED) == DATA
-    }
-
     pub fn holds_postings(&self) -> bool {
         self.flags() & DATA != 0
     }
 
     pub fn is_deleted(&self) -> bool {
         self.flags() & DELETED != 0
+    }
+
+    /// The other half of a split that was not finished, to which no parent has a link.
+    pub fn orphan(&self) -> Option<u32> {
+        self.right().filter(|_| self.flags() & INCOMPLETE_SPLIT != 0)
     }
 
     pub fn is_in_pending_list(&self) -> bool {
@@ -99,7 +100,7 @@ impl<'a> Page<'a> {
         self.link(self.special())
     }
 
-    /// The place in the WAL of its latest change. It is 0 in an index that is not logged.
+    /// The place in the WAL of its latest change. Where changes are not logged, it stays.
     pub fn lsn(&self) -> u64 {
         self.array(0).map_or(0, u64::from_ne_bytes)
     }
@@ -117,7 +118,7 @@ impl<'a> Page<'a> {
     // The entry tree and the pending list, whose entries are counted from 0
 
     pub fn entries(&self) -> usize {
-        self.lower().saturating_sub(HEADER) / 4
+        self.used().saturating_sub(HEADER) / 4
     }
 
     #[inline]
@@ -155,12 +156,30 @@ impl<'a> Page<'a> {
         self.row(self.tuple(entry)?)
     }
 
-    /// The entries from `first` on that belong to the same row. They are sorted.
-    #[inline]
-    pub fn pending_entries(&self, first: usize) -> Option<Range<usize>> {
-        let row = self.pending_row(first)?;
-        let is_same = |entry| Some(self.pending_row(entry)? == row);
-        Some(first..partition(first + 1..self.entries(), is_same)?)
+    /// Gives the end of each row's entries, which are sorted.
+    ///
+    /// Bisecting for the next place is quicker than GIN's walk, but a page can have a place twice.
+    /// It does find only true ends, so it has found them all if they are as many as the page's rows.
+    pub fn pending_ends(&self, is_multicolumn: bool, ends: &mut Vec<usize>) -> Option<()> {
+        ends.clear();
+        let mut first = 0;
+        while first < self.entries() {
+            let row = self.pending_row(first)?;
+            let is_same = |entry| Some(self.pending_row(entry)? == row);
+            first = partition(first + 1..self.entries(), is_same)?;
+            ends.push(first);
+        }
+        if self.ends_its_row() && ends.len() != self.children() {
+            ends.clear();
+            let read =
+                |entry| Some((self.pending_row(entry)?, self.position(entry, is_multicolumn)?));
+            for entry in 1..self.entries() {
+                let [(row_before, before), (row, position)] = [read(entry - 1)?, read(entry)?];
+                ends.extend((row != row_before || position <= before).then_some(entry));
+            }
+            ends.push(self.entries());
+        }
+        Some(())
     }
 
     /// Whether the last row of a page of the pending list ends on it.
@@ -182,6 +201,7 @@ impl<'a> Page<'a> {
 
     // Posting trees
 
+    /// Also the rows of a page of the pending list.
     pub fn children(&self) -> usize {
         self.u16(self.special() + 4).map_or(0, usize::from)
     }
@@ -221,21 +241,27 @@ impl<'a> Page<'a> {
         mut visit: impl FnMut(Segment, RangeInclusive<Row>) -> Option<()>,
     ) -> Option<()> {
         let mut at = POSTINGS;
-        while at < self.lower() {
+        while at < self.used() {
             let segment = self.segment(at)?;
             at += 8 + segment.differences.len().next_multiple_of(2);
             let bounds =
-                segment.first..=if at < self.lower() { self.row(at)? } else { self.right_bound()? };
+                segment.first..=if at < self.used() { self.row(at)? } else { self.right_bound()? };
             visit(segment, bounds)?;
         }
         Some(())
     }
 
-    /// About how many rows a leaf holds, taking its first segment as a sample.
+    /// About how many rows a leaf holds, taking its first segments as a sample.
     pub fn items(&self) -> Option<f64> {
-        let sample = self.segment(POSTINGS)?.differences;
-        let items = 1 + sample.iter().filter(|byte| byte.is_ascii()).count();
-        Some((self.lower().checked_sub(POSTINGS)? * items) as f64 / (sample.len() + 8) as f64)
+        const SAMPLE: usize = 350;
+
+        let (mut at, mut items) = (POSTINGS, 0);
+        while at < self.used().min(POSTINGS + SAMPLE) {
+            let differences = self.segment(at)?.differences;
+            items += 1 + differences.iter().filter(|byte| byte.is_ascii()).count();
+            at += 8 + differences.len().next_multiple_of(2);
+        }
+        Some((self.used().checked_sub(POSTINGS)? * items) as f64 / (at - POSTINGS).max(1) as f64)
     }
 }
 

@@ -21,8 +21,8 @@ impl<P: Pages> Column<P> {
     /// All rows of the list, sorted.
     pub fn all_pending(&self) -> Option<Vec<Row>> {
         let mut rows = Vec::new();
-        self.walk(self.head(), |_, page| {
-            each_row(page, |entries, _| {
+        self.walk(self.head(), |_, page, ends| {
+            each_row(page, ends, |entries, _| {
                 rows.push(page.pending_row(entries.start)?);
                 Some(())
             })
@@ -60,26 +60,22 @@ impl<P: Pages> Column<P> {
         summary: &mut Summary,
         mut visit: impl FnMut(Page, Range<usize>, bool) -> Option<()>,
     ) -> Option<()> {
-        let start = summary.anchor.and_then(|anchor| self.anchored(anchor)).unwrap_or_else(|| {
-            if summary.memory() > 0 {
-                *summary = Summary::default();
-            }
-            self.head()
-        });
-        if start.1.is_some() {
+        let start = self.resume(summary);
+        if start.next.is_some() {
             summary.start_scan();
         }
-        let (mut is_growing, mut is_within_row) = (true, false);
-        let walked = self.walk(start, |block, page| {
-            is_growing &= page.right().is_some() && page.lsn() != 0 && summary.is_growing();
+        let (mut is_growing, mut is_within_row) = (self.pages.is_logged(), false);
+        let walked = self.walk(start, |block, page, ends| {
+            is_growing &= page.right().is_some() && summary.is_growing();
             // A row that fills several pages may be summarised only in part, so it is shown too.
             if !is_growing || !page.ends_its_row() || is_within_row {
-                each_row(page, |entries, is_last| visit(page, entries, is_last))?;
+                each_row(page, ends, |entries, is_last| visit(page, entries, is_last))?;
             }
             is_within_row = !page.ends_its_row();
             if is_growing {
-                each_row(page, |entries, _| self.summarise(page, entries, summary))?;
-                summary.anchor = (!is_within_row).then_some((block, page.lsn())).or(summary.anchor);
+                summary.head.get_or_insert((block, page.lsn()));
+                each_row(page, ends, |entries, _| self.summarise(page, entries, summary))?;
+                summary.last = (!is_within_row).then_some(block).or(summary.last);
             }
             Some(())
         });
@@ -90,7 +86,8 @@ impl<P: Pages> Column<P> {
     fn summarise(&self, page: Page, entries: Range<usize>, summary: &mut Summary) -> Option<()> {
         let row = page.pending_row(entries.start)?;
         let positions = entries.filter_map(|entry| page.position(entry, self.is_multicolumn));
-        summary.add(row, positions.filter(|&own| own == self.position(own.2)).map(|own| own.2));
+        let keys = positions.filter_map(|at @ (.., key)| (at == self.position(key)).then_some(key));
+        summary.add(row, keys);
         Some(())
     }
 
@@ -109,45 +106,64 @@ impl<P: Pages> Column<P> {
 
     fn head(&self) -> Start<P> {
         let meta = self.pages.lock(META_BLOCK);
-        let head = Page::new(&meta).pending_head();
-        (meta, head)
+        Start { next: Page::new(&meta).pending_head(), _locked: meta }
     }
 
-    /// `None` unless the anchor is still as it was, and therefore in the list.
-    fn anchored(&self, (block, lsn): (u32, u64)) -> Option<Start<P>> {
-        let locked = (block < self.pages.blocks()).then(|| self.pages.lock(block))?;
-        let page = Page::new(&locked);
-        let next = page.right().filter(|_| page.is_in_pending_list() && page.lsn() == lsn)?;
-        Some((locked, Some(next)))
+    /// The place after what a summary has. One that is not shown to be valid is emptied.
+    ///
+    /// Pages leave the list only at its head. So while the head is the same page with the same LSN
+    /// all the others are still there, and stay while it is locked.
+    fn resume(&self, summary: &mut Summary) -> Start<P> {
+        let start = self.head();
+        let Some((head, lsn)) = summary.head else { return start };
+        let is_same = |locked: &P::Locked| Page::new(locked).lsn() == lsn && self.pages.is_logged();
+        let head_page = (start.next == Some(head)).then(|| self.pages.lock(head)).filter(is_same);
+        let (Some(head_page), Some(last)) = (head_page, summary.last) else {
+            *summary = Summary::default();
+            return start;
+        };
+        drop(start);
+        let locked = if last == head { head_page } else { self.pages.lock(last) };
+        Start { next: Page::new(&locked).right(), _locked: locked }
     }
 
+    /// Shows `visit` each page with the ends of its rows. As in GIN's scan, the next page is locked
+    /// first, so that no merge can delete it.
+    ///
+    /// It ends at the tail, for a reader is faster than the writers, who take turns there.
     fn walk(
         &self,
-        (mut _locked, mut next): Start<P>,
-        mut visit: impl FnMut(u32, Page) -> Option<()>,
+        mut at: Start<P>,
+        mut visit: impl FnMut(u32, Page, &[usize]) -> Option<()>,
     ) -> Option<()> {
-        while let Some(block) = next {
-            _locked = self.step(block, |page| page.is_in_pending_list())?;
-            let page = Page::new(&_locked);
-            next = page.right();
-            visit(block, page)?;
+        let mut ends = Vec::new();
+        while let Some(block) = at.next {
+            at._locked = self.step(block, |page| page.is_in_pending_list())?;
+            let page = Page::new(&at._locked);
+            at.next = page.right();
+            page.pending_ends(self.is_multicolumn, &mut ends)?;
+            visit(block, page, &ends)?;
         }
         Some(())
     }
 }
 
 /// A locked page, and the page of the list that follows it.
-type Start<P> = (<P as Pages>::Locked, Option<u32>);
+struct Start<P: Pages> {
+    _locked: P::Locked,
+    next: Option<u32>,
+}
 
 /// Calls `visit` with the entries that each row has on a page, and whether they are its last.
-fn each_row(page: Page, mut visit: impl FnMut(Range<usize>, bool) -> Option<()>) -> Option<()> {
+fn each_row(
+    page: Page,
+    ends: &[usize],
+    mut visit: impl FnMut(Range<usize>, bool) -> Option<()>,
+) -> Option<()> {
     let mut first = 0;
-    while first < page.entries() {
-        let entries = page.pending_entries(first)?;
-        first = entries.end;
-        visit(entries, first < page.entries() || page.ends_its_row())?;
-    }
-    Some(())
+    ends.iter().try_for_each(|&end| {
+        visit(std::mem::replace(&mut first, end)..end, end < page.entries() || page.ends_its_row())
+    })
 }
 
 /// A row's entries are sorted. So it is searched for the terms of the first cut, and only if it

@@ -1,9 +1,9 @@
 //! What a backend remembers of an index's pending list, so that it need not read that again.
 //!
 //! Even searched, the list costs some cache misses for every row, at every scan. But a page of it
-//! never changes once another follows it, until it is merged into the trees. So the last such page
-//! is kept as an *anchor*, with the keys of all rows up to it. While the anchor's LSN is the same,
-//! a scan reads on from there. A row that has been merged meanwhile is a harmless extra candidate.
+//! never changes once another follows it, until it is merged into the trees. So the keys of such
+//! pages are kept, and a scan reads on after the last. That holds only until the list's head is
+//! merged, which its LSN tells. An index whose changes are not logged has no summary.
 
 use rustc_hash::FxHashMap;
 
@@ -20,8 +20,9 @@ const MAX_MEMORY: usize = 8 << 20;
 /// The summary of one column.
 #[derive(Default)]
 pub struct Summary {
-    /// A block and its LSN.
-    pub(super) anchor: Option<(u32, u64)>,
+    /// The first block of the list with its LSN, and the last block that it has whole.
+    pub(super) head: Option<(u32, u64)>,
+    pub(super) last: Option<u32>,
     scans: u32,
     rows: Vec<Row>,
     /// For each key, the places in `rows` of those that have it.

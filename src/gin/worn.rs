@@ -44,6 +44,11 @@ impl Tree {
         self.pages[block as usize][at..][..bytes.len()].copy_from_slice(bytes);
     }
 
+    fn flag(&mut self, block: u32, flag: u16) {
+        let flags = self.pages[block as usize][SPECIAL + 6..].iter_mut();
+        flags.zip(flag.to_ne_bytes()).for_each(|(flags, flag)| *flags |= flag);
+    }
+
     /// The pages of a level, by their right links.
     fn level(&self, depth: usize) -> Vec<u32> {
         let first =
@@ -82,8 +87,7 @@ impl Tree {
         let at = level.iter().position(|&other| other == block).unwrap();
         if at > 0 && at + 1 < level.len() {
             self.put(level[at - 1], SPECIAL, &level[at + 1].to_ne_bytes());
-            self.pages[block as usize][SPECIAL + 6 + cfg!(target_endian = "big") as usize] |=
-                DELETED as u8;
+            self.flag(block, DELETED);
             if !arrives {
                 self.unlink(parent, block, 0);
             }
@@ -92,6 +96,11 @@ impl Tree {
 
     /// Leaves a page without a link from above, and its left neighbour's link with its bound.
     fn leave_split_unfinished(&mut self, parent: u32, right_half: u32) {
+        let children = self.children(parent);
+        self.flag(
+            children[children.iter().position(|&child| child == right_half).unwrap() - 1],
+            INCOMPLETE_SPLIT,
+        );
         self.unlink(parent, right_half, 6);
     }
 
@@ -122,7 +131,7 @@ impl Tree {
                 self.delete(1, self.root, parent, false);
             }
             let children = self.children(parent);
-            let is_live = |leaf: &&u32| self.page(**leaf).is_in_posting_tree();
+            let is_live = |leaf: &&u32| !self.page(**leaf).is_deleted();
             for &leaf in children.iter().skip(1).step_by(7).filter(is_live).collect::<Vec<_>>() {
                 self.leave_split_unfinished(parent, leaf);
             }
@@ -170,5 +179,17 @@ fn every_wanted_row_is_found_once() {
             wanted.retain(|row| rows.binary_search(row).is_ok());
             assert_eq!(found, wanted, "seed {seed}");
         }
+    }
+}
+
+#[test]
+fn a_count_is_within_twice_the_truth() {
+    let fresh = Tree::new();
+    for seed in 0..8 {
+        let mut tree = fresh.clone();
+        tree.wear(&mut Rng::with_seed(seed));
+        let (rows, column) = (tree.rows().len() as f64, Column::new(&tree.pages, 0, false));
+        let counted = column.count_values(Some(rows)).unwrap();
+        assert!((rows / 2.0..rows * 2.0).contains(&counted), "seed {seed}: {counted} of {rows}");
     }
 }

@@ -57,8 +57,10 @@ impl Query {
 
 /// Compiles a scan's keys. True if it must give rows that GiST would not show to us.
 pub fn prepare(scan: &Scan) -> bool {
+    // GiST's own locks on pages miss a second insert into a leaf that the first has just widened.
+    scan.lock_predicate();
     let mut passes_nulls = false;
-    scan.prepare(|query, argument| {
+    scan.prepare(|query: &mut Query, argument| {
         query.update(argument);
         passes_nulls |= query.passes_nulls;
     });

@@ -125,6 +125,7 @@ fn every_command_that_builds_does_so_from_a_first_statement() {
     for (before, command) in [
         ("", format!("CREATE INDEX CONCURRENTLY logs_body_idx ON logs {INDEX}")),
         ("", "REINDEX INDEX logs_body_idx".into()),
+        ("", "REINDEX INDEX CONCURRENTLY logs_body_idx".into()),
         ("", "REINDEX TABLE CONCURRENTLY logs".into()),
         ("DROP INDEX logs_body_idx", format!("CREATE INDEX ON logs {INDEX}")),
         ("", "VACUUM FULL logs".into()),

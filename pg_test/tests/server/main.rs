@@ -1,5 +1,6 @@
 //! Tests on real servers. The oracle is always the stock engine.
 
+mod ageing;
 mod budgets;
 mod building;
 mod bystanders;
@@ -7,6 +8,7 @@ mod differential;
 mod docs;
 mod durability;
 mod encodings;
+mod errors;
 mod estimates;
 mod format;
 mod guest;
@@ -16,9 +18,11 @@ mod lifecycle;
 mod limits;
 mod moving;
 mod peeking;
+mod pending;
 mod planning;
 mod posting_lists;
 mod recheck;
+mod serializable;
 mod shards;
 mod similarity;
 mod spellings;

@@ -3,9 +3,10 @@
 use std::ops::RangeInclusive;
 
 use pgrx::PgSqlErrorCode;
+use rustc_hash::FxHashSet;
 
 use super::similar::distance;
-use crate::graph::{Row, Sink};
+use crate::graph::{OFFSET_BITS, Row, Sink};
 use crate::interrupt;
 use crate::pg::server::{self, Cursor, Index, Ordering, raise};
 use crate::pg::{gin, words};
@@ -17,6 +18,9 @@ const LEAST_MEMORY: usize = 32 << 20;
 pub struct NearestRows {
     nearest: Nearest,
     source: Source,
+    /// A place that VACUUM freed while it was pending has the old row's entries beside the new one's,
+    /// so it can come twice.
+    given: FxHashSet<Row>,
 }
 
 struct Source {
@@ -26,6 +30,8 @@ struct Source {
     /// The rows that were pending at the start, sorted. They are all visited first, and are left
     /// out when the trees are read, which they may reach at any time.
     pending: Vec<Row>,
+    /// The table's size. The index can name a place past that.
+    blocks: u32,
     /// Whether the ranks have come down to those of rows with none of the query's keys.
     is_past_keys: bool,
 }
@@ -39,14 +45,24 @@ impl NearestRows {
             cursor.query().map(|query| words::with(|words| Bound::new(&query, measure, words)));
         let pending = retrying(|| gin::column(&index, ordering.column).all_pending());
         let nearest = Nearest::new(server::settings().work_mem.max(LEAST_MEMORY));
-        Self { nearest, source: Source { ordering, bound, pending, is_past_keys: false } }
+        Self {
+            nearest,
+            source: Source {
+                ordering,
+                bound,
+                pending,
+                blocks: index.table().blocks(),
+                is_past_keys: false,
+            },
+            given: FxHashSet::default(),
+        }
     }
 
     /// Fetches the next row. False at the end.
     pub fn advance(&mut self, cursor: &mut Cursor) -> bool {
         let mut table = Table { source: &mut self.source, cursor };
         while let Some(row) = self.nearest.next(&mut table) {
-            if table.cursor.fetch(row) {
+            if self.given.insert(row) && table.cursor.fetch(row) {
                 return true;
             }
         }
@@ -185,6 +201,7 @@ impl Candidates for Table<'_> {
     }
 
     fn merit(&mut self, row: Row) -> Option<f32> {
-        self.cursor.fetch(row).then(|| self.source.merit(self.cursor.sort_key()))
+        (row >> OFFSET_BITS < self.source.blocks.into() && self.cursor.fetch(row))
+            .then(|| self.source.merit(self.cursor.sort_key()))
     }
 }

@@ -9,7 +9,7 @@ mod statistics;
 pub use build::build;
 pub use pending::insert_limits;
 pub use scan::{can_count, extent, graph, reader, scan};
-pub use statistics::{Frequencies, choose};
+pub use statistics::{Frequencies, choose, recount};
 
 use super::server::Index;
 

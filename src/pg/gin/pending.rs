@@ -13,18 +13,20 @@ use crate::pg::settings::{ACCELERATE, Accelerate};
 /// Bytes of the summaries.
 const MAX_SUMMARIES: usize = 24 << 20;
 
-/// Each merge rewrites, and logs, the list of nearly every key. Our rows have more keys than
-/// pg_trgm's and our scans mind a pending list less, so ours may be this many times as long.
-const LONGER: usize = 3;
+/// Each merge rewrites, and logs, the list of nearly every key. Our rows have about so many times
+/// the keys of pg_trgm's, so a list that much longer is merged about as often. One that is longer
+/// still would save WAL, but take room and make the insert that merges it wait.
+const LONGER: f64 = 1.5;
 
 thread_local! {
-    /// By index and column. A rebuilt index has no page with the LSN of its old summary's anchor.
-    static SUMMARIES: RefCell<FxHashMap<(Oid, usize), Summary>> = RefCell::default();
+    /// By the index, its file and its column.
+    static SUMMARIES: RefCell<FxHashMap<(Oid, Oid, usize), Summary>> = RefCell::default();
 }
 
 /// Lends out this backend's summary of a column's pending list.
 pub fn with_summary<R>(column: &Column, read: impl FnOnce(&mut Summary) -> R) -> R {
-    let name = (column.pages.relation().oid(), column.number);
+    let index = column.pages.relation();
+    let name = (index.oid(), index.file(), column.number);
     // It is taken out meanwhile, so that a cancel drops one that is half updated.
     let mut summary = SUMMARIES.with_borrow_mut(|all| all.remove(&name)).unwrap_or_default();
     let rows = read(&mut summary);
@@ -43,6 +45,7 @@ pub fn with_summary<R>(column: &Column, read: impl FnOnce(&mut Summary) -> R) ->
 pub fn insert_limits(index: &Index) -> Option<[usize; 2]> {
     let is_summarised = ACCELERATE.get() != Accelerate::Off && index.is_all_ours();
     let settings = is_summarised.then(server::settings)?;
-    let limit = settings.gin_pending_list_limit * LONGER;
+    let longer = if server::is_pending_list_limit_set() { 1.0 } else { LONGER };
+    let limit = (settings.gin_pending_list_limit as f64 * longer) as usize;
     Some([limit, settings.work_mem.max(settings.maintenance_work_mem.min(2 * limit))])
 }

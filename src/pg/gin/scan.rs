@@ -88,10 +88,11 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
                 patterns.extend(searches.into_iter().map(|search| (argument, key.column, search)));
             }
             Condition::Similar(wanted) => {
-                return match similar::scan(&column(&scan.index, key.column), &wanted, bitmap) {
-                    Some(()) => scan.note(),
-                    None => scan.pass_all(bitmap),
-                };
+                scan.begin_ours();
+                if similar::scan(&column(&scan.index, key.column), &wanted, bitmap).is_none() {
+                    bitmap.add_table(&scan.index.table());
+                }
+                return;
             }
             Condition::Anything => return scan.pass_all(bitmap),
             Condition::Nothing => return,
@@ -101,7 +102,8 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
     if reader(keys.iter().all(|key| key.argument.is_some())) == Reader::Sieve
         && let Some(rows) = sift(&lookups(&scan.index, &patterns, Reader::Sieve))
     {
-        scan.note();
+        // No serializable transaction gets here, so the lock is not late.
+        scan.begin_ours();
         prefetch(&scan.index, &rows);
         return bitmap.add_rows(&rows);
     }

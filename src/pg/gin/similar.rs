@@ -6,7 +6,7 @@
 use super::pending::with_summary;
 use super::scan::prefetch;
 use super::{Column, can_count, extent};
-use crate::graph::Row;
+use crate::graph::{OFFSET_BITS, Row};
 use crate::interrupt;
 use crate::locale::Encoding;
 use crate::pg::condition::AtLeast;
@@ -36,6 +36,8 @@ pub(super) fn scan(column: &Column, wanted: &AtLeast, bitmap: &mut Bitmap) -> Op
     let AtLeast { bound, least, .. } = wanted;
     let table = extent(column.pages).filter(|_| can_count())?;
     let mut rows = with_summary(column, |summary| column.pending_similar(bound, *least, summary))?;
+    // The list can outlast a row's page, which a serializable scan would then fail to read.
+    rows.retain(|&row| row >> OFFSET_BITS < table.blocks.into());
     let mut screen = Screen::new(column, wanted);
     let mut screened = |rows| match &mut screen {
         Some(screen) => screen.pass(rows),

@@ -6,7 +6,6 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Oid};
-use pgrx::prelude::*;
 
 use super::catalog::{self, Catalog};
 use super::list::node;
@@ -15,25 +14,33 @@ use super::scans::row_of;
 use super::{Index, Method, NewPages, Relation, TemporaryFile, Value, sys, version};
 use crate::graph::Row;
 use crate::pg::gin;
+use crate::pg::server::guarded_fn;
 
 /// How often the news of a concurrent build is passed on to the next transaction.
 const RELAYS: u32 = 4;
 
 thread_local! {
-    /// The indexes that this command has created and is yet to build, with their relays left.
-    static UNBUILT: RefCell<Vec<(Oid, u32)>> = const { RefCell::new(Vec::new()) };
+    /// The indexes that this command has created and is yet to build.
+    static UNBUILT: RefCell<Vec<Unbuilt>> = const { RefCell::new(Vec::new()) };
+}
+
+#[derive(Clone)]
+struct Unbuilt {
+    index: Oid,
+    relays_left: u32,
+    /// A commit can send several messages of one index, and one relay serves for them all.
+    is_relayed: bool,
 }
 
 pub(super) fn watch() {
-    #[pg_guard]
-    unsafe extern "C-unwind" fn transaction_ended(
-        event: pg_sys::XactEvent::Type,
-        _argument: *mut c_void,
-    ) {
-        if event == pg_sys::XactEvent::XACT_EVENT_ABORT {
-            UNBUILT.with_borrow_mut(Vec::clear);
+    guarded_fn!(
+        fn transaction_ended(event: pg_sys::XactEvent::Type, _argument: *mut c_void) {
+            if event == pg_sys::XactEvent::XACT_EVENT_ABORT {
+                UNBUILT.with_borrow_mut(Vec::clear);
+            }
+            UNBUILT.with_borrow_mut(|all| all.iter_mut().for_each(|one| one.is_relayed = false));
         }
-    }
+    );
     // SAFETY: the library is never unloaded, so the callbacks stay.
     unsafe {
         pg_sys::CacheRegisterRelcacheCallback(Some(relation_changed), Datum::null());
@@ -41,47 +48,51 @@ pub(super) fn watch() {
     }
 }
 
-/// The relcache callback. A build has no hook, but a change to the index comes just before each.
-///
-/// The server calls it for every relation that any backend changes, and with no OID for all. It
-/// does so at the start of a transaction, at any lock, between commands, and during an abort, so
-/// the catalogs may be read only in a live transaction. We read them only for a relation that this
-/// backend has locked as a build does, and never while `pg_class` itself is being rebuilt.
-///
-/// `CONCURRENTLY` builds in a later transaction, which begins by dropping the index's description.
-/// We then send the message again. It comes back when the build locks the index, in time for us.
-#[pg_guard]
-unsafe extern "C-unwind" fn relation_changed(_argument: Datum, oid: Oid) {
-    catalog::forget_table(oid);
-    if oid.to_u32() < pg_sys::FirstNormalObjectId {
-        return;
-    }
-    let is_unbuilt = UNBUILT.with_borrow(|unbuilt| unbuilt.iter().any(|index| index.0 == oid));
-    // SAFETY: takes no pointers.
-    if !unsafe { pg_sys::IsTransactionState() } {
-        if is_unbuilt {
-            relay(oid);
+guarded_fn!(
+    /// The relcache callback. A build has no hook, but a change to the index comes just before each.
+    ///
+    /// The server calls it for every relation that any backend changes, and with no OID for all. It
+    /// does so at the start of a transaction, at any lock, between commands, and during an abort, so
+    /// the catalogs may be read only in a live transaction. We read them only for a relation that this
+    /// backend has locked as a build does, and never while `pg_class` itself is being rebuilt.
+    ///
+    /// `CONCURRENTLY` builds in a later transaction, which begins by dropping the index's description.
+    /// We then send the message again. It comes back when the build locks the index, in time for us.
+    fn relation_changed(_argument: Datum, oid: Oid) {
+        catalog::forget_table(oid);
+        if oid.to_u32() < pg_sys::FirstNormalObjectId {
+            return;
         }
-        return;
+        let is_unbuilt =
+            UNBUILT.with_borrow(|unbuilt| unbuilt.iter().any(|unbuilt| unbuilt.index == oid));
+        // SAFETY: takes no pointers.
+        if !unsafe { pg_sys::IsTransactionState() } {
+            if is_unbuilt {
+                relay(oid);
+            }
+            return;
+        }
+        let is_rebuilt = |lock| version::holds_lock(pg_sys::RelationRelationId, lock);
+        let may_be_built = (is_unbuilt || version::holds_lock(oid, pg_sys::AccessExclusiveLock))
+            && ![pg_sys::ShareLock, pg_sys::AccessExclusiveLock].into_iter().any(is_rebuilt);
+        if !(may_be_built && catalog::is_gin_index(oid) && Catalog::is_our_index(oid)) {
+            return;
+        }
+        // SAFETY: our lock keeps the index in being, or else the concurrent build's lock on its table.
+        let Some(index) = (unsafe { Relation::cached(oid) }).map(Index::new) else { return };
+        index.adopt();
+        if !is_unbuilt && index.0.data().rd_createSubid != 0 && !index.definition().indisready {
+            UNBUILT.with_borrow_mut(|unbuilt| {
+                unbuilt.push(Unbuilt { index: oid, relays_left: RELAYS, is_relayed: false })
+            });
+        }
     }
-    let is_rebuilt = |lock| version::holds_lock(pg_sys::RelationRelationId, lock);
-    let may_be_built = (is_unbuilt || version::holds_lock(oid, pg_sys::AccessExclusiveLock))
-        && ![pg_sys::ShareLock, pg_sys::AccessExclusiveLock].into_iter().any(is_rebuilt);
-    if !(may_be_built && catalog::is_gin_index(oid) && Catalog::is_our_index(oid)) {
-        return;
-    }
-    // SAFETY: our lock keeps the index in being, or else the concurrent build's lock on its table.
-    let Some(index) = (unsafe { Relation::cached(oid) }).map(Index::new) else { return };
-    index.adopt();
-    if !is_unbuilt && index.0.data().rd_createSubid != 0 && !index.definition().indisready {
-        UNBUILT.with_borrow_mut(|unbuilt| unbuilt.push((oid, RELAYS)));
-    }
-}
+);
 
 /// Adopts the index whose concurrent build is about to begin. 19 can describe it anew with no
 /// message, but then asks the planner how many workers the build should have.
 pub(super) fn adopt_unbuilt() {
-    for (oid, _) in UNBUILT.with_borrow(Vec::clone) {
+    for Unbuilt { index: oid, .. } in UNBUILT.with_borrow(Vec::clone) {
         if version::holds_lock(oid, pg_sys::RowExclusiveLock) {
             // SAFETY: that lock keeps the index in being.
             unsafe { Relation::cached(oid) }.map(Index::new).iter().for_each(Index::adopt);
@@ -91,11 +102,15 @@ pub(super) fn adopt_unbuilt() {
 
 /// Tells all backends once more that an index, which none of the others uses yet, has changed.
 fn relay(index: Oid) {
-    let has_relay = UNBUILT.with_borrow_mut(|unbuilt| {
-        unbuilt.retain_mut(|(oid, relays)| {
-            *oid != index || relays.checked_sub(1).map(|left| *relays = left).is_some()
+    let has_relay = UNBUILT.with_borrow_mut(|all| {
+        all.retain(|unbuilt| {
+            unbuilt.index != index || unbuilt.is_relayed || unbuilt.relays_left > 0
         });
-        unbuilt.iter().any(|unbuilt| unbuilt.0 == index)
+        let due = all.iter_mut().find(|unbuilt| unbuilt.index == index && !unbuilt.is_relayed);
+        due.map(|unbuilt| {
+            (unbuilt.relays_left, unbuilt.is_relayed) = (unbuilt.relays_left - 1, true)
+        })
+        .is_some()
     });
     if has_relay {
         // SAFETY: the message is whole, and is only read.
@@ -129,31 +144,32 @@ impl<'a> Heap<'a> {
     /// Calls `visit` with each value that the index must hold, its row and its column. All columns
     /// must be ours. The pages come in order, and the progress is reported. Gives the live rows.
     pub fn scan(&self, visit: &mut dyn FnMut(Row, usize, Option<Value>)) -> f64 {
-        #[pg_guard]
-        unsafe extern "C-unwind" fn each_row(
-            _index: pg_sys::Relation,
-            place: pg_sys::ItemPointer,
-            values: *mut Datum,
-            nulls: *mut bool,
-            _is_alive: bool,
-            state: *mut c_void,
-        ) {
-            // SAFETY: `state` is what `scan` passed, and there is a `text` or NULL for each column.
-            // What is unpacked goes into a context that is reset after the row.
-            unsafe {
-                let ((columns, visit), context) =
-                    &mut *state.cast::<(Visit, pg_sys::MemoryContext)>();
-                let outer = pg_sys::MemoryContextSwitchTo(*context);
-                for column in 0..*columns {
-                    let value = (!*nulls.add(column)).then(|| Value::new(*values.add(column)));
-                    visit(row_of(*place), column, value);
-                }
-                pg_sys::MemoryContextSwitchTo(outer);
-                if !(**context).isReset {
-                    pg_sys::MemoryContextReset(*context);
+        guarded_fn!(
+            fn each_row(
+                _index: pg_sys::Relation,
+                place: pg_sys::ItemPointer,
+                values: *mut Datum,
+                nulls: *mut bool,
+                _is_alive: bool,
+                state: *mut c_void,
+            ) {
+                // SAFETY: `state` is what `scan` passed, and there is a `text` or NULL for each column.
+                // What is unpacked goes into a context that is reset after the row.
+                unsafe {
+                    let ((columns, visit), context) =
+                        &mut *state.cast::<(Visit, pg_sys::MemoryContext)>();
+                    let outer = pg_sys::MemoryContextSwitchTo(*context);
+                    for column in 0..*columns {
+                        let value = (!*nulls.add(column)).then(|| Value::new(*values.add(column)));
+                        visit(row_of(*place), column, value);
+                    }
+                    pg_sys::MemoryContextSwitchTo(outer);
+                    if !(**context).isReset {
+                        pg_sys::MemoryContextReset(*context);
+                    }
                 }
             }
-        }
+        );
 
         assert!(self.index.is_all_ours());
         let mut state: (Visit, _) =
@@ -190,25 +206,27 @@ impl<'a> Heap<'a> {
     }
 }
 
-/// `ambuild`. Its only caller, `index_build`, passes an empty index that nobody else writes to.
-#[pg_guard]
-pub(super) unsafe extern "C-unwind" fn build(
-    table: pg_sys::Relation,
-    index: pg_sys::Relation,
-    info: *mut pg_sys::IndexInfo,
-) -> *mut pg_sys::IndexBuildResult {
-    // SAFETY: both are open.
-    let (open_table, open_index) =
-        unsafe { (Relation::share(table), Index::new(Relation::share(index))) };
-    UNBUILT.with_borrow_mut(|unbuilt| unbuilt.retain(|index| index.0 != open_index.0.oid()));
-    match gin::build(&Heap { table: open_table, index: &open_index, info }) {
-        Some([heap_tuples, index_tuples]) => {
-            node(pg_sys::IndexBuildResult { heap_tuples, index_tuples })
-        }
-        None => {
-            let build = stock(Method::Gin).ambuild.expect("GIN can build");
-            // SAFETY: the arguments are passed on as they came.
-            unsafe { pg_guard_ffi_boundary(|| build(table, index, info)) }
+guarded_fn!(
+    /// `ambuild`. Its only caller, `index_build`, passes an empty index that nobody else writes to.
+    pub(super) fn build(
+        table: pg_sys::Relation,
+        index: pg_sys::Relation,
+        info: *mut pg_sys::IndexInfo,
+    ) -> *mut pg_sys::IndexBuildResult {
+        // SAFETY: both are open.
+        let (open_table, open_index) =
+            unsafe { (Relation::share(table), Index::new(Relation::share(index))) };
+        UNBUILT
+            .with_borrow_mut(|unbuilt| unbuilt.retain(|other| other.index != open_index.0.oid()));
+        match gin::build(&Heap { table: open_table, index: &open_index, info }) {
+            Some([heap_tuples, index_tuples]) => {
+                node(pg_sys::IndexBuildResult { heap_tuples, index_tuples })
+            }
+            None => {
+                let build = stock(Method::Gin).ambuild.expect("GIN can build");
+                // SAFETY: the arguments are passed on as they came.
+                unsafe { pg_guard_ffi_boundary(|| build(table, index, info)) }
+            }
         }
     }
-}
+);

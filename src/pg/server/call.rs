@@ -17,7 +17,7 @@ macro_rules! sql_function {
             #[inline]
             fn body($call: $kind) -> $result $body
             // SAFETY: the server passes a call that lasts until we return.
-            unsafe { pgrx::pgrx_extern_c_guard(|| body(<$kind>::new(fcinfo))) }
+            unsafe { $crate::pg::server::guard(|| body(<$kind>::new(fcinfo))) }
         }
     };
 }

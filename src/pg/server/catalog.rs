@@ -4,12 +4,12 @@ use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, CString};
 
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier as Cache};
-use pgrx::prelude::*;
 use rustc_hash::FxHashMap;
 
 use super::list::oids;
 use super::version::{self, CacheId};
 use super::{Relation, datum, trgm};
+use crate::pg::server::guarded_fn;
 
 const INTERNAL_LANGUAGE: Oid = Oid::from_u32(12);
 const C_LANGUAGE: Oid = Oid::from_u32(13);
@@ -45,12 +45,13 @@ thread_local! {
 }
 
 pub(super) fn watch() {
-    #[pg_guard]
-    unsafe extern "C-unwind" fn forget(_argument: Datum, _cache: CacheId, _hash: u32) {
-        CATALOG.set(None);
-        FUNCTIONS.with_borrow_mut(FxHashMap::clear);
-        CHANGES.set(CHANGES.get() + 1);
-    }
+    guarded_fn!(
+        fn forget(_argument: Datum, _cache: CacheId, _hash: u32) {
+            CATALOG.set(None);
+            FUNCTIONS.with_borrow_mut(FxHashMap::clear);
+            CHANGES.set(CHANGES.get() + 1);
+        }
+    );
     for cache in [Cache::PROCOID, Cache::CLAOID, Cache::AMOPOPID] {
         // SAFETY: the library is never unloaded, so the callback stays.
         unsafe { pg_sys::CacheRegisterSyscacheCallback(cache as _, Some(forget), Datum::null()) };
@@ -193,6 +194,17 @@ pub fn has_c_ctype(collation: Oid) -> bool {
     }
 }
 
+/// The fixed part of a column's statistics.
+pub(super) fn statistics(relation: Oid, attribute: i16) -> Option<pg_sys::FormData_pg_statistic> {
+    let cache = Cache::STATRELATTINH;
+    // SAFETY: these are that cache's three keys, and its rows are of `pg_statistic`.
+    unsafe {
+        let tuple =
+            pg_sys::SearchSysCache3(cache as _, relation.into(), attribute.into(), false.into());
+        (!tuple.is_null()).then(|| *Row(cache, tuple).form())
+    }
+}
+
 /// Whether an operator has an estimator for restrictions.
 pub fn has_estimator(operator: Oid) -> bool {
     // SAFETY: takes no pointers.
@@ -270,7 +282,10 @@ impl Row {
 
 impl Drop for Row {
     fn drop(&mut self) {
-        // SAFETY: the tuple is held, and is released once.
-        unsafe { pg_sys::ReleaseSysCache(self.1) };
+        // After an error this could raise another. The abort releases it then.
+        if !std::thread::panicking() {
+            // SAFETY: the tuple is held, and is released once.
+            unsafe { pg_sys::ReleaseSysCache(self.1) };
+        }
     }
 }

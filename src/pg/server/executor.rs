@@ -3,12 +3,12 @@
 use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, NodeTag, PlanState};
-use pgrx::prelude::*;
 
 use super::catalog::{self, Catalog};
 use super::list::{ints, items, oids};
 use super::stand_in::Compiled;
 use super::{Index, Relation, nearest};
+use crate::pg::server::guarded_fn;
 
 /// A handle to a node that has been set up, and has not run yet.
 #[derive(Clone, Copy)]
@@ -46,12 +46,13 @@ impl PlanNode {
 
     /// The nodes directly below, with those of subplans.
     pub fn children(self) -> Vec<Self> {
-        #[pg_guard]
-        unsafe extern "C-unwind" fn collect(node: *mut PlanState, children: *mut c_void) -> bool {
-            // SAFETY: `children` is what was passed below.
-            unsafe { (*children.cast::<Vec<PlanNode>>()).extend(PlanNode::new(node)) };
-            false
-        }
+        guarded_fn!(
+            fn collect(node: *mut PlanState, children: *mut c_void) -> bool {
+                // SAFETY: `children` is what was passed below.
+                unsafe { (*children.cast::<Vec<PlanNode>>()).extend(PlanNode::new(node)) };
+                false
+            }
+        );
         let mut children = Vec::new();
         // SAFETY: the node is live, and so is `children` during the walk.
         unsafe { pg_sys::planstate_tree_walker(self.0, Some(collect), (&raw mut children).cast()) };

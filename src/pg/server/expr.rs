@@ -3,10 +3,10 @@
 use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
-use pgrx::prelude::*;
 
 use super::datum::{self, Field};
 use super::list::{items, list_of, node};
+use crate::pg::server::guarded_fn;
 
 /// A node type that [`Expr::cast`] can check for.
 pub(super) trait Tagged {
@@ -183,11 +183,12 @@ impl Expr {
 
     /// Whether some node of the tree passes `test`.
     pub fn any(self, mut test: &mut dyn FnMut(Self) -> bool) -> bool {
-        #[pg_guard]
-        unsafe extern "C-unwind" fn visit(node: *mut pg_sys::Node, test: *mut c_void) -> bool {
-            // SAFETY: `test` is what `any` passed, and the server walks a live tree.
-            Expr(node).any(unsafe { *test.cast::<&mut dyn FnMut(Expr) -> bool>() })
-        }
+        guarded_fn!(
+            fn visit(node: *mut pg_sys::Node, test: *mut c_void) -> bool {
+                // SAFETY: `test` is what `any` passed, and the server walks a live tree.
+                Expr(node).any(unsafe { *test.cast::<&mut dyn FnMut(Expr) -> bool>() })
+            }
+        );
         // SAFETY: the tree is live, and so is `test` during the walk.
         !self.0.is_null()
             && (test(self)

@@ -8,10 +8,10 @@ use std::cell::Cell;
 use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, PlannerInfo, QueryDesc, RangeTblEntry, RelOptInfo};
-use pgrx::prelude::*;
 
 use super::{Pass, PlanNode, Table, builds, catalog, planner, version};
 use crate::pg;
+use crate::pg::server::guarded_fn;
 
 static STATISTICS: OnceLock<pg_sys::get_relation_stats_hook_type> = OnceLock::new();
 static PATHS: OnceLock<pg_sys::set_rel_pathlist_hook_type> = OnceLock::new();
@@ -36,26 +36,27 @@ pub fn install() {
     }
 }
 
-/// `get_relation_info_hook`, or from 19 on `build_simple_rel_hook`.
-///
-/// Its caller has just described a relation of any kind, also for `CLUSTER` and `CREATE INDEX`,
-/// whose planners are mock-ups. The list of indexes is set, and may hold hypothetical ones.
-/// We change only the estimator in the planner's own description of an index of ours.
-/// A build that this backend is about to begin gets our routines here too.
-#[pg_guard]
-pub unsafe extern "C-unwind" fn table_opened(rel: *mut RelOptInfo) {
-    builds::adopt_unbuilt();
-    if !pg::settings::PLAN.get() {
-        return;
+guarded_fn!(
+    /// `get_relation_info_hook`, or from 19 on `build_simple_rel_hook`.
+    ///
+    /// Its caller has just described a relation of any kind, also for `CLUSTER` and `CREATE INDEX`,
+    /// whose planners are mock-ups. The list of indexes is set, and may hold hypothetical ones.
+    /// We change only the estimator in the planner's own description of an index of ours.
+    /// A build that this backend is about to begin gets our routines here too.
+    pub fn table_opened(rel: *mut RelOptInfo) {
+        builds::adopt_unbuilt();
+        if !pg::settings::PLAN.get() {
+            return;
+        }
+        // SAFETY: by the contract above.
+        let indexes = unsafe { planner::indexes_of(rel) };
+        for index in indexes.into_iter().filter(|index| !index.our_columns().is_empty()) {
+            index.use_our_estimator(Pass::Stock);
+            catalog::has_our_index(&index.open().table());
+            WITHHELD.set(None);
+        }
     }
-    // SAFETY: by the contract above.
-    let indexes = unsafe { planner::indexes_of(rel) };
-    for index in indexes.into_iter().filter(|index| !index.our_columns().is_empty()) {
-        index.use_our_estimator(Pass::Stock);
-        catalog::has_our_index(&index.open().table());
-        WITHHELD.set(None);
-    }
-}
+);
 
 /// `get_relation_stats_hook`. It lets a rare pattern skip the stock estimator's run over the
 /// column's histogram, which takes as long as the search.
@@ -86,26 +87,27 @@ unsafe extern "C-unwind" fn statistics(
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn withholds_statistics(
-    root: *mut PlannerInfo,
-    entry: *mut RangeTblEntry,
-    attribute: i16,
-) -> bool {
-    if !pg::settings::PLAN.get() {
-        return false;
+guarded_fn!(
+    fn withholds_statistics(
+        root: *mut PlannerInfo,
+        entry: *mut RangeTblEntry,
+        attribute: i16,
+    ) -> bool {
+        if !pg::settings::PLAN.get() {
+            return false;
+        }
+        crate::interrupt::check();
+        // SAFETY: by the contract of `statistics`.
+        let Some(table) = (unsafe { Table::find(root, entry) }).filter(Table::is_unsized) else {
+            return false;
+        };
+        let question = (entry.addr(), attribute);
+        let known = WITHHELD.get().filter(|known| known.0 == question).map(|known| known.1);
+        let answer = known.unwrap_or_else(|| pg::planner::estimates_column(table, attribute));
+        WITHHELD.set(Some((question, answer)));
+        answer
     }
-    crate::interrupt::check();
-    // SAFETY: by the contract of `statistics`.
-    let Some(table) = (unsafe { Table::find(root, entry) }).filter(Table::is_unsized) else {
-        return false;
-    };
-    let question = (entry.addr(), attribute);
-    let known = WITHHELD.get().filter(|known| known.0 == question).map(|known| known.1);
-    let answer = known.unwrap_or_else(|| pg::planner::estimates_column(table, attribute));
-    WITHHELD.set(Some((question, answer)));
-    answer
-}
+);
 
 /// `set_rel_pathlist_hook`.
 ///
@@ -119,17 +121,14 @@ unsafe extern "C-unwind" fn paths(
     index: u32,
     entry: *mut RangeTblEntry,
 ) {
-    #[pg_guard]
-    unsafe extern "C-unwind" fn plan(
-        root: *mut PlannerInfo,
-        rel: *mut RelOptInfo,
-        entry: *mut RangeTblEntry,
-    ) {
-        // SAFETY: by the contract above.
-        if let Some(table) = unsafe { Table::new(root, rel, entry) } {
-            pg::planner::plan(table);
+    guarded_fn!(
+        fn plan(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: *mut RangeTblEntry) {
+            // SAFETY: by the contract above.
+            if let Some(table) = unsafe { Table::new(root, rel, entry) } {
+                pg::planner::plan(table);
+            }
         }
-    }
+    );
     // SAFETY: the arguments are passed on as they came.
     unsafe {
         if !(*rel).indexlist.is_null() && pg::settings::PLAN.get() {
@@ -151,16 +150,17 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: i32) {
     unsafe extern "C-unwind" {
         fn standard_ExecutorStart(query: *mut QueryDesc, flags: i32);
     }
-    #[pg_guard]
-    unsafe extern "C-unwind" fn started(query: *mut QueryDesc) {
-        // SAFETY: the plan is set up, and what we add goes into the context that it lives in.
-        unsafe {
-            let Some(top) = PlanNode::new((*query).planstate) else { return };
-            let outer = pg_sys::MemoryContextSwitchTo((*(*query).estate).es_query_cxt);
-            pg::executor::start(top);
-            pg_sys::MemoryContextSwitchTo(outer);
+    guarded_fn!(
+        fn started(query: *mut QueryDesc) {
+            // SAFETY: the plan is set up, and what we add goes into the context that it lives in.
+            unsafe {
+                let Some(top) = PlanNode::new((*query).planstate) else { return };
+                let outer = pg_sys::MemoryContextSwitchTo((*(*query).estate).es_query_cxt);
+                pg::executor::start(top);
+                pg_sys::MemoryContextSwitchTo(outer);
+            }
         }
-    }
+    );
     // SAFETY: the arguments are passed on as they came.
     unsafe {
         START.get().copied().flatten().unwrap_or(standard_ExecutorStart)(query, flags);

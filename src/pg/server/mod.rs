@@ -27,6 +27,7 @@ pub mod datum;
 mod executor;
 mod exports;
 mod expr;
+mod guard;
 mod hooks;
 mod list;
 mod nearest;
@@ -53,6 +54,8 @@ pub use builds::Heap;
 pub use call::Call;
 pub use executor::PlanNode;
 pub use expr::{Connective, Expr, FunctionCall, Parameter, Quantifier};
+pub use guard::guard;
+pub(crate) use guard::guarded_fn;
 pub use nearest::{Cursor, Ordering};
 pub use peek::Peek;
 pub use planner::{Costs, Draft, IndexInfo, IndexPath, Pass, Restriction, Table};
@@ -127,4 +130,15 @@ pub fn settings() -> Settings {
             is_serializable: pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32,
         }
     }
+}
+
+/// Whether anybody has set `gin_pending_list_limit`, if only to its default.
+pub fn is_pending_list_limit_set() -> bool {
+    thread_local! {
+        static RECORD: Option<*const pg_sys::config_generic> = version::setting(c"gin_pending_list_limit");
+    }
+    // SAFETY: the record of a built-in setting stays where it is.
+    RECORD.with(|record| {
+        record.is_none_or(|record| unsafe { (*record).source } != pg_sys::GucSource::PGC_S_DEFAULT)
+    })
 }

@@ -9,13 +9,13 @@ use std::ptr::null_mut;
 use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, ExprState, List, NodeTag, Oid, TupleTableSlot};
-use pgrx::prelude::*;
 
 use super::list::{ints, items, list_of, node};
 use super::scans::place_of;
 use super::{Expr, Index, Relation, datum, version};
 use crate::graph::Row;
 use crate::pg::executor::NearestRows;
+use crate::pg::server::guarded_fn;
 
 const NAME: &CStr = c"regram nearest";
 
@@ -107,36 +107,37 @@ fn pair<T>(list: *mut List) -> [*mut T; 2] {
     Vec::from_iter(unsafe { items(list) }).try_into().expect("the list has two items")
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn make_plan(
-    _root: *mut pg_sys::PlannerInfo,
-    rel: *mut pg_sys::RelOptInfo,
-    path: *mut pg_sys::CustomPath,
-    targets: *mut List,
-    restrictions: *mut List,
-    _children: *mut List,
-) -> *mut pg_sys::Plan {
-    // SAFETY: the path is ours, and the restrictions are its table's, in their order.
-    let (path, scanrelid, qual) =
-        unsafe { (&*path, (*rel).relid, pg_sys::extract_actual_clauses(restrictions, false)) };
-    let [custom_private, expressions] = pair::<List>(path.custom_private);
-    let plan = pg_sys::Plan {
-        type_: NodeTag::T_CustomScan,
-        targetlist: targets,
-        qual,
-        ..Default::default()
-    };
-    node(pg_sys::CustomScan {
-        scan: pg_sys::Scan { plan, scanrelid },
-        flags: path.flags,
-        // SAFETY: the server may change the plan's expressions, so they are copied.
-        custom_exprs: unsafe { pg_sys::copyObjectImpl(expressions.cast()) }.cast(),
-        custom_private,
-        methods: &methods().plan,
-        ..Default::default()
-    })
-    .cast()
-}
+guarded_fn!(
+    fn make_plan(
+        _root: *mut pg_sys::PlannerInfo,
+        rel: *mut pg_sys::RelOptInfo,
+        path: *mut pg_sys::CustomPath,
+        targets: *mut List,
+        restrictions: *mut List,
+        _children: *mut List,
+    ) -> *mut pg_sys::Plan {
+        // SAFETY: the path is ours, and the restrictions are its table's, in their order.
+        let (path, scanrelid, qual) =
+            unsafe { (&*path, (*rel).relid, pg_sys::extract_actual_clauses(restrictions, false)) };
+        let [custom_private, expressions] = pair::<List>(path.custom_private);
+        let plan = pg_sys::Plan {
+            type_: NodeTag::T_CustomScan,
+            targetlist: targets,
+            qual,
+            ..Default::default()
+        };
+        node(pg_sys::CustomScan {
+            scan: pg_sys::Scan { plan, scanrelid },
+            flags: path.flags,
+            // SAFETY: the server may change the plan's expressions, so they are copied.
+            custom_exprs: unsafe { pg_sys::copyObjectImpl(expressions.cast()) }.cast(),
+            custom_private,
+            methods: &methods().plan,
+            ..Default::default()
+        })
+        .cast()
+    }
+);
 
 #[repr(C)]
 struct State {
@@ -162,107 +163,111 @@ pub(super) fn order_of(node: *mut pg_sys::PlanState) -> Option<*mut ExprState> {
     }
 }
 
-#[pg_guard]
-unsafe extern "C-unwind" fn make_state(plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
-    // SAFETY: the plan is ours, with the numbers that `path` listed.
-    let numbers = Vec::from_iter(unsafe { ints((*plan).custom_private) });
-    let mut state = pg_sys::CustomScanState { methods: &methods().run, ..Default::default() };
-    state.ss.ps.type_ = NodeTag::T_CustomScanState;
-    node(State {
-        node: state,
-        ordering: Ordering {
-            index: Oid::from(numbers[0] as u32),
-            column: numbers[1] as usize,
-            is_distance: numbers[2] != 0,
-            nulls_first: numbers[3] != 0,
-            is_whole: numbers[4] != 0,
-        },
-        order: null_mut(),
-        query: null_mut(),
-        index: null_mut(),
-        fetcher: null_mut(),
-        fetched: null_mut(),
-        rows: PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(None),
-    })
-    .cast()
-}
+guarded_fn!(
+    fn make_state(plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
+        // SAFETY: the plan is ours, with the numbers that `path` listed.
+        let numbers = Vec::from_iter(unsafe { ints((*plan).custom_private) });
+        let mut state = pg_sys::CustomScanState { methods: &methods().run, ..Default::default() };
+        state.ss.ps.type_ = NodeTag::T_CustomScanState;
+        node(State {
+            node: state,
+            ordering: Ordering {
+                index: Oid::from(numbers[0] as u32),
+                column: numbers[1] as usize,
+                is_distance: numbers[2] != 0,
+                nulls_first: numbers[3] != 0,
+                is_whole: numbers[4] != 0,
+            },
+            order: null_mut(),
+            query: null_mut(),
+            index: null_mut(),
+            fetcher: null_mut(),
+            fetched: null_mut(),
+            rows: PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(None),
+        })
+        .cast()
+    }
+);
 
-#[pg_guard]
-unsafe extern "C-unwind" fn begin(
-    node: *mut pg_sys::CustomScanState,
-    run: *mut pg_sys::EState,
-    flags: c_int,
-) {
-    // SAFETY: the node is ours, and the server has opened and locked its table.
-    unsafe {
-        let (state, table) = (node.cast::<State>(), (*node).ss.ss_currentRelation);
-        let expressions = pair((*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs);
-        [(*state).order, (*state).query] =
-            expressions.map(|own| pg_sys::ExecInitExpr(own, node.cast()));
-        if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
-            (*state).index =
-                pg_sys::index_open((*state).ordering.index, pg_sys::AccessShareLock as _);
-            (*state).fetched = pg_sys::table_slot_create(table, &raw mut (*run).es_tupleTable);
-            (*state).fetcher = pg_guard_ffi_boundary(|| version::begin_fetching(table))
-                .expect("every table can fetch");
+guarded_fn!(
+    fn begin(node: *mut pg_sys::CustomScanState, run: *mut pg_sys::EState, flags: c_int) {
+        // SAFETY: the node is ours, and the server has opened and locked its table.
+        unsafe {
+            let (state, table) = (node.cast::<State>(), (*node).ss.ss_currentRelation);
+            let expressions = pair((*(*node).ss.ps.plan.cast::<pg_sys::CustomScan>()).custom_exprs);
+            [(*state).order, (*state).query] =
+                expressions.map(|own| pg_sys::ExecInitExpr(own, node.cast()));
+            if flags & pg_sys::EXEC_FLAG_EXPLAIN_ONLY as c_int == 0 {
+                (*state).index =
+                    pg_sys::index_open((*state).ordering.index, pg_sys::AccessShareLock as _);
+                (*state).fetched = pg_sys::table_slot_create(table, &raw mut (*run).es_tupleTable);
+                (*state).fetcher = pg_guard_ffi_boundary(|| version::begin_fetching(table))
+                    .expect("every table can fetch");
+            }
         }
     }
-}
+);
 
-#[pg_guard]
-unsafe extern "C-unwind" fn next(node: *mut pg_sys::CustomScanState) -> *mut TupleTableSlot {
-    #[pg_guard]
-    unsafe extern "C-unwind" fn next_row(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
-        let mut cursor = Cursor(node.cast());
-        // SAFETY: the node is ours, and is not entered again while it runs.
-        let (rows, slot) = unsafe { (&mut *cursor.state().rows, (*node).ss_ScanTupleSlot) };
-        let has_row = rows.get_or_insert_with(|| NearestRows::new(&cursor)).advance(&mut cursor);
-        if has_row { slot } else { null_mut() }
+guarded_fn!(
+    fn next(node: *mut pg_sys::CustomScanState) -> *mut TupleTableSlot {
+        guarded_fn!(
+            fn next_row(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
+                let mut cursor = Cursor(node.cast());
+                // SAFETY: the node is ours, and is not entered again while it runs.
+                let (rows, slot) = unsafe { (&mut *cursor.state().rows, (*node).ss_ScanTupleSlot) };
+                let has_row =
+                    rows.get_or_insert_with(|| NearestRows::new(&cursor)).advance(&mut cursor);
+                if has_row { slot } else { null_mut() }
+            }
+        );
+        /// The planner keeps this node from the tables whose rows `EvalPlanQual` rechecks.
+        extern "C-unwind" fn recheck(_: *mut pg_sys::ScanState, _: *mut TupleTableSlot) -> bool {
+            true
+        }
+        // SAFETY: the node is a scan, and the callbacks are for it.
+        unsafe { pg_sys::ExecScan(node.cast(), Some(next_row), Some(recheck)) }
     }
-    /// The planner keeps this node from the tables whose rows `EvalPlanQual` rechecks.
-    extern "C-unwind" fn recheck(_: *mut pg_sys::ScanState, _: *mut TupleTableSlot) -> bool {
-        true
-    }
-    // SAFETY: the node is a scan, and the callbacks are for it.
-    unsafe { pg_sys::ExecScan(node.cast(), Some(next_row), Some(recheck)) }
-}
+);
 
-#[pg_guard]
-unsafe extern "C-unwind" fn rescan(node: *mut pg_sys::CustomScanState) {
-    // SAFETY: the node is ours.
-    unsafe {
-        *(*node.cast::<State>()).rows = None;
-        pg_sys::ExecScanReScan(node.cast());
-    }
-}
-
-#[pg_guard]
-unsafe extern "C-unwind" fn end(node: *mut pg_sys::CustomScanState) {
-    // SAFETY: the node is ours, and ends once. Its table is still open.
-    unsafe {
-        let state = &*node.cast::<State>();
-        if !state.fetcher.is_null() {
-            let end = (*(*state.node.ss.ss_currentRelation).rd_tableam).index_fetch_end;
-            pg_guard_ffi_boundary(|| end.map(|end| end(state.fetcher)));
-            pg_sys::index_close(state.index, pg_sys::NoLock as _);
+guarded_fn!(
+    fn rescan(node: *mut pg_sys::CustomScanState) {
+        // SAFETY: the node is ours.
+        unsafe {
+            *(*node.cast::<State>()).rows = None;
+            pg_sys::ExecScanReScan(node.cast());
         }
     }
-}
+);
 
-#[pg_guard]
-unsafe extern "C-unwind" fn explain(
-    node: *mut pg_sys::CustomScanState,
-    _ancestors: *mut List,
-    output: *mut pg_sys::ExplainState,
-) {
-    // SAFETY: the node is ours, and the name is a terminated string or null.
-    unsafe {
-        let name = pg_sys::get_rel_name((*node.cast::<State>()).ordering.index);
-        if !name.is_null() {
-            pg_sys::ExplainPropertyText(c"Index Name".as_ptr(), name, output);
+guarded_fn!(
+    fn end(node: *mut pg_sys::CustomScanState) {
+        // SAFETY: the node is ours, and ends once. Its table is still open.
+        unsafe {
+            let state = &*node.cast::<State>();
+            if !state.fetcher.is_null() {
+                let end = (*(*state.node.ss.ss_currentRelation).rd_tableam).index_fetch_end;
+                pg_guard_ffi_boundary(|| end.map(|end| end(state.fetcher)));
+                pg_sys::index_close(state.index, pg_sys::NoLock as _);
+            }
         }
     }
-}
+);
+
+guarded_fn!(
+    fn explain(
+        node: *mut pg_sys::CustomScanState,
+        _ancestors: *mut List,
+        output: *mut pg_sys::ExplainState,
+    ) {
+        // SAFETY: the node is ours, and the name is a terminated string or null.
+        unsafe {
+            let name = pg_sys::get_rel_name((*node.cast::<State>()).ordering.index);
+            if !name.is_null() {
+                pg_sys::ExplainPropertyText(c"Index Name".as_ptr(), name, output);
+            }
+        }
+    }
+);
 
 /// A handle to the running node.
 pub struct Cursor(*mut State);
@@ -289,7 +294,9 @@ impl Cursor {
 
     /// Counts the scan, and takes the lock that a serializable transaction needs.
     pub fn note(&self) {
-        self.index().note_scan(self.snapshot());
+        self.index().lock_predicate(self.snapshot());
+        // SAFETY: the node holds it open.
+        unsafe { version::count_scan(self.state().index) };
     }
 
     /// Evaluates one of the node's expressions. What `read` is shown lasts until the next.

@@ -5,7 +5,7 @@ use std::mem::ManuallyDrop;
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::catalog::Catalog;
+use super::catalog::{self, Catalog};
 use super::{sys, version};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -92,6 +92,26 @@ impl Relation {
         self.class().reltuples.max(0.0).into()
     }
 
+    /// Its rows by the catalog, scaled to its present size, if they have ever been counted.
+    pub fn expected_rows(&self) -> Option<f64> {
+        let pages = f64::from(self.class().relpages);
+        (pages > 0.0).then(|| self.rows() / pages * f64::from(self.blocks()))
+    }
+
+    /// The number of its file, which a rebuild or a move changes.
+    pub fn file(&self) -> Oid {
+        self.class().relfilenode
+    }
+
+    /// `RelationNeedsWAL`.
+    pub(super) fn is_logged(&self) -> bool {
+        // SAFETY: a plain read of a setting.
+        let is_replicated =
+            unsafe { pg_sys::wal_level } > pg_sys::WalLevel::WAL_LEVEL_MINIMAL as i32;
+        self.class().relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT
+            && (is_replicated || !version::has_new_file(self.data()))
+    }
+
     /// Whether it is a table of the server's own kind.
     pub fn is_heap(&self) -> bool {
         self.class().relam == pg_sys::HEAP_TABLE_AM_OID
@@ -121,8 +141,11 @@ impl Relation {
 
 impl Drop for Relation {
     fn drop(&mut self) {
-        // SAFETY: it is open, and is closed once. Any lock is kept.
-        unsafe { pg_sys::RelationClose(self.0) };
+        // After an error this could raise another. The abort releases it then.
+        if !std::thread::panicking() {
+            // SAFETY: it is open, and is closed once. Any lock is kept.
+            unsafe { pg_sys::RelationClose(self.0) };
+        }
     }
 }
 
@@ -211,22 +234,26 @@ impl Index {
             .filter(|&number| number != 0)
     }
 
-    /// The average bytes of a column's values, if it has been analysed.
-    pub fn width(&self, column: usize) -> Option<i32> {
-        let (relation, attribute) = match self.attribute(column) {
-            Some(attribute) => (self.definition().indrelid, attribute),
-            None => (self.0.oid(), column as i16 + 1),
-        };
-        // SAFETY: takes no pointers.
-        Some(unsafe { pg_sys::get_attavgwidth(relation, attribute) }).filter(|&width| width > 0)
+    /// What ANALYZE has found of a column's values.
+    fn statistics(&self, column: usize) -> Option<pg_sys::FormData_pg_statistic> {
+        match self.attribute(column) {
+            Some(attribute) => catalog::statistics(self.definition().indrelid, attribute),
+            None => catalog::statistics(self.0.oid(), column as i16 + 1),
+        }
     }
 
-    /// Counts a scan that we made ourselves. A serializable transaction is taken to have read all.
-    pub(super) fn note_scan(&self, snapshot: pg_sys::Snapshot) {
+    /// The average bytes of a column's values, if it has been analysed.
+    pub fn width(&self, column: usize) -> Option<i32> {
+        Some(self.statistics(column)?.stawidth).filter(|&width| width > 0)
+    }
+
+    pub fn null_share(&self, column: usize) -> f64 {
+        self.statistics(column).map_or(0.0, |statistics| statistics.stanullfrac.into())
+    }
+
+    /// Has a serializable transaction taken to read all of it. That must come before the reading.
+    pub(super) fn lock_predicate(&self, snapshot: pg_sys::Snapshot) {
         // SAFETY: the index is open, and the callers' snapshots are those of running scans.
-        unsafe {
-            version::count_scan(self.0.raw());
-            sys::PredicateLockRelation(self.0.raw(), snapshot);
-        }
+        unsafe { sys::PredicateLockRelation(self.0.raw(), snapshot) };
     }
 }

@@ -2,7 +2,6 @@
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, IndexScanDesc, Oid};
-use pgrx::prelude::*;
 
 use super::catalog::IMPLIED;
 use super::datum::{self, Field};
@@ -10,6 +9,7 @@ use super::routines::stock;
 use super::{Index, Method, Relation, call, sys, version};
 use crate::graph::{OFFSET_BITS, Row};
 use crate::interrupt;
+use crate::pg::server::guarded_fn;
 use crate::pg::{gin, gist};
 
 pub(super) fn row_of(place: pg_sys::ItemPointerData) -> Row {
@@ -110,18 +110,25 @@ impl Scan {
         self.raw.addr()
     }
 
-    /// Counts a scan that we make ourselves, as the access method does for its own.
-    pub fn note(&self) {
+    /// Has a serializable transaction taken to read the whole index.
+    pub fn lock_predicate(&self) {
+        // SAFETY: by `new`.
+        self.index.lock_predicate(unsafe { (*self.raw).xs_snapshot });
+    }
+
+    /// Takes the lock and counts the scan, as the access method does before its own.
+    pub fn begin_ours(&self) {
+        self.lock_predicate();
         // SAFETY: by `new`.
         unsafe {
-            self.index.note_scan((*self.raw).xs_snapshot);
+            version::count_scan(self.index.0.raw());
             version::count_search(self.raw);
         }
     }
 
     /// Answers the scan with every row of the table.
     pub fn pass_all(&self, bitmap: &mut Bitmap) {
-        self.note();
+        self.begin_ours();
         bitmap.add_table(&self.index.table());
     }
 
@@ -158,7 +165,7 @@ impl Bitmap {
     }
 
     /// Adds all rows of a table, even those that its index lacks.
-    fn add_table(&mut self, table: &Relation) {
+    pub fn add_table(&mut self, table: &Relation) {
         for block in 0..table.blocks() {
             // SAFETY: the bitmap is live.
             unsafe { pg_sys::tbm_add_page(self.raw, block) };
@@ -168,33 +175,32 @@ impl Bitmap {
     }
 }
 
-/// `amgetbitmap`. It is called once after each `amrescan`, under no page lock, and always for an
-/// MVCC snapshot.
-#[pg_guard]
-pub(super) unsafe extern "C-unwind" fn get_bitmap(
-    scan: IndexScanDesc,
-    raw: *mut pg_sys::TIDBitmap,
-) -> i64 {
-    // SAFETY: the scan is running.
-    let (scan, mut bitmap) = (unsafe { Scan::new(scan) }, Bitmap { raw, rows: 0 });
-    match scan.index.method() {
-        Method::Gin => gin::scan(&scan, &mut bitmap),
-        _ => gist::scan(&scan, &mut bitmap),
+guarded_fn!(
+    /// `amgetbitmap`. It is called once after each `amrescan`, under no page lock, and always for an
+    /// MVCC snapshot.
+    pub(super) fn get_bitmap(scan: IndexScanDesc, raw: *mut pg_sys::TIDBitmap) -> i64 {
+        // SAFETY: the scan is running.
+        let (scan, mut bitmap) = (unsafe { Scan::new(scan) }, Bitmap { raw, rows: 0 });
+        match scan.index.method() {
+            Method::Gin => gin::scan(&scan, &mut bitmap),
+            _ => gist::scan(&scan, &mut bitmap),
+        }
+        bitmap.rows
     }
-    bitmap.rows
-}
+);
 
 /// GiST's `amgettuple`. It is called for each row, under no page lock.
 pub(super) unsafe extern "C-unwind" fn get_tuple(
     scan: IndexScanDesc,
     direction: pg_sys::ScanDirection::Type,
 ) -> bool {
-    #[pg_guard]
-    unsafe extern "C-unwind" fn prepare(scan: IndexScanDesc) -> sys::NextRow {
-        // SAFETY: the scan is running.
-        gist::prepare(&unsafe { Scan::new(scan) });
-        stock(Method::Gist).amgettuple.expect("GiST has plain scans")
-    }
+    guarded_fn!(
+        fn prepare(scan: IndexScanDesc) -> sys::NextRow {
+            // SAFETY: the scan is running.
+            gist::prepare(&unsafe { Scan::new(scan) });
+            stock(Method::Gist).amgettuple.expect("GiST has plain scans")
+        }
+    );
     // SAFETY: the arguments are passed on as they came, and there is nothing here to drop.
     unsafe { prepare(scan)(scan, direction) }
 }

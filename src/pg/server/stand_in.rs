@@ -148,7 +148,7 @@ pub unsafe extern "C-unwind" fn regram_recheck(fcinfo: pg_sys::FunctionCallInfo)
     unsafe {
         let (call, own) = (Call::new(fcinfo), (*fcinfo).flinfo);
         let Some(site) = (*own).fn_extra.cast::<Site>().as_mut() else {
-            return pgrx::pgrx_extern_c_guard(|| exports::recheck(call));
+            return crate::pg::server::guard(|| exports::recheck(call));
         };
         if let (1.., Some(stock)) = (site.bypassed, site.stock.fn_addr) {
             site.bypassed -= 1;
@@ -162,7 +162,7 @@ pub unsafe extern "C-unwind" fn regram_recheck(fcinfo: pg_sys::FunctionCallInfo)
         }
         let Site { stand_in, stock, bypassed, array } = site;
         let mut invocation = Invocation { call, stock, bypassed, is_list: array.is_some() };
-        pgrx::pgrx_extern_c_guard(|| call.or_null(stand_in.answer(&mut invocation)))
+        crate::pg::server::guard(|| call.or_null(stand_in.answer(&mut invocation)))
     }
 }
 

@@ -118,6 +118,10 @@ impl Pages for &Index {
         self.0.blocks()
     }
 
+    fn is_logged(&self) -> bool {
+        self.0.is_logged()
+    }
+
     fn may_go_on(&self) -> bool {
         // SAFETY: plain reads of the backend's own flags.
         unsafe {
@@ -155,18 +159,12 @@ impl Storage for NewPages<'_> {
 }
 
 impl NewPages<'_> {
-    /// Writes all pages to the WAL, if the index needs that. This is `RelationNeedsWAL`.
+    /// Writes all pages to the WAL, if the index needs that.
     pub fn log(self) {
-        let index = self.0.0.data();
-        // SAFETY: the index is open, with its `pg_class` row.
-        unsafe {
-            let is_permanent =
-                (*index.rd_rel).relpersistence as u8 == pg_sys::RELPERSISTENCE_PERMANENT;
-            let is_replicated = pg_sys::wal_level >= pg_sys::WalLevel::WAL_LEVEL_REPLICA as i32;
-            if is_permanent && (is_replicated || !version::has_new_file(index)) {
-                let fork = pg_sys::ForkNumber::MAIN_FORKNUM;
-                pg_sys::log_newpage_range(self.0.0.raw(), fork, 0, self.0.0.blocks(), true);
-            }
+        let (index, fork) = (&self.0.0, pg_sys::ForkNumber::MAIN_FORKNUM);
+        if index.is_logged() {
+            // SAFETY: the index is open, and has those blocks.
+            unsafe { pg_sys::log_newpage_range(index.raw(), fork, 0, index.blocks(), true) };
         }
     }
 }

@@ -57,22 +57,32 @@ pub fn holds_lock(relation: Oid, mode: u32) -> bool {
     }
 }
 
-/// The variable behind a setting of type real. It lasts as long as the backend.
-pub fn real_setting(name: &CStr) -> Option<*const f64> {
-    // SAFETY: both ways give the settings' records or null, and the type tells a record's layout.
-    unsafe {
-        let record: *mut pg_sys::config_generic = cfg_select! {
+/// The record of a setting. That of a setting which has been defined lasts as long as the backend.
+pub fn setting(name: &CStr) -> Option<*const pg_sys::config_generic> {
+    // SAFETY: both ways give the settings' records, or null.
+    let record: *mut pg_sys::config_generic = unsafe {
+        cfg_select! {
             feature = "since16" => { pg_sys::find_option(name.as_ptr(), false, true, 0) }
             _ => {{
                 let count = pg_sys::GetNumConfigOptions() as usize;
                 let all = std::slice::from_raw_parts(pg_sys::get_guc_variables(), count);
                 *all.iter().find(|&&record| CStr::from_ptr((*record).name) == name)?
             }}
-        };
-        (record.as_ref()?.vartype == pg_sys::config_type::PGC_REAL).then_some(())?;
-        Some(cfg_select! {
-            feature = "since19" => { (*record).__bindgen_anon_1._real.variable }
-            _ => { (*record.cast::<pg_sys::config_real>()).variable }
+        }
+    };
+    (!record.is_null()).then_some(record)
+}
+
+/// The variable behind a setting of type real.
+pub fn real_setting(name: &CStr) -> Option<*const f64> {
+    let record = setting(name)?;
+    // SAFETY: the type tells a record's layout.
+    unsafe {
+        ((*record).vartype == pg_sys::config_type::PGC_REAL).then(|| {
+            cfg_select! {
+                feature = "since19" => { (*record).__bindgen_anon_1._real.variable.cast_const() }
+                _ => { (*record.cast::<pg_sys::config_real>()).variable.cast_const() }
+            }
         })
     }
 }

@@ -233,7 +233,7 @@ macro_rules! estimator {
                 let (index, table) =
                     (IndexInfo((*path).indexinfo), Table { root, rel: (*path).path.parent });
                 let path = IndexPath { table, index, pass: $pass, path, loops };
-                let costs = pgrx::pgrx_extern_c_guard(|| cost::of_path(&path));
+                let costs = crate::pg::server::guard(|| cost::of_path(&path));
                 (*startup, *total, *share) = (costs.startup, costs.total, costs.share);
                 (*correlation, *pages) = (costs.correlation, costs.pages);
             }

@@ -4,9 +4,9 @@ use std::ffi::c_void;
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, PlannerInfo, RangeTblEntry, RelOptInfo, RestrictInfo};
-use pgrx::prelude::*;
 
 use super::{IndexInfo, indexes_of};
+use crate::pg::server::guarded_fn;
 use crate::pg::server::list::{ints, items, list_of};
 use crate::pg::server::{Expr, Ordering, nearest, version};
 
@@ -171,17 +171,18 @@ impl Table {
 
     /// The equalities that join an expression which passes `test` to other tables.
     pub fn join_equalities(&self, mut test: &dyn Fn(Expr) -> bool) -> Vec<Restriction> {
-        #[pg_guard]
-        unsafe extern "C-unwind" fn matches(
-            _root: *mut PlannerInfo,
-            _rel: *mut RelOptInfo,
-            _class: *mut pg_sys::EquivalenceClass,
-            member: *mut pg_sys::EquivalenceMember,
-            test: *mut c_void,
-        ) -> bool {
-            // SAFETY: `test` is what was passed below, and a member has its expression.
-            unsafe { (*test.cast::<&dyn Fn(Expr) -> bool>())(Expr::new((*member).em_expr)) }
-        }
+        guarded_fn!(
+            fn matches(
+                _root: *mut PlannerInfo,
+                _rel: *mut RelOptInfo,
+                _class: *mut pg_sys::EquivalenceClass,
+                member: *mut pg_sys::EquivalenceMember,
+                test: *mut c_void,
+            ) -> bool {
+                // SAFETY: `test` is what was passed below, and a member has its expression.
+                unsafe { (*test.cast::<&dyn Fn(Expr) -> bool>())(Expr::new((*member).em_expr)) }
+            }
+        );
         if !self.rel().has_eclass_joins {
             return Vec::new();
         }

@@ -1,0 +1,139 @@
+//! Lets an error pass through Rust, and arrive as it was raised.
+//!
+//! pgrx turns an error into a panic, but keeps only its message, its detail and its hint, as UTF-8,
+//! and its SQLSTATE if that is one of the server's own. So each way into Rust also joins the error
+//! context stack. The server calls it there when the error is complete but for the context of our
+//! callers, and it keeps a copy. Once Rust has unwound, that copy is raised.
+
+use std::any::Any;
+use std::ffi::c_void;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::panic::CaughtError;
+use pgrx::pg_sys::{self, ErrorContextCallback, ErrorData, MemoryContext};
+
+// These run inside the server's handling of an error, or raise one, so pgrx must not guard them.
+unsafe extern "C-unwind" {
+    fn AllocSetContextCreateInternal(
+        parent: MemoryContext,
+        name: *const std::ffi::c_char,
+        least: usize,
+        first_block: usize,
+        most_block: usize,
+    ) -> MemoryContext;
+    fn CopyErrorData() -> *mut ErrorData;
+    fn MemoryContextDelete(context: MemoryContext);
+    fn MemoryContextSetParent(context: MemoryContext, parent: MemoryContext);
+    fn ThrowErrorData(error: *mut ErrorData);
+}
+
+/// One way into Rust.
+struct Frame {
+    callback: ErrorContextCallback,
+    /// Null, or the latest error in a memory context of its own.
+    error: *mut ErrorData,
+}
+
+/// Guards within guards. Deeper ones keep only what pgrx keeps.
+const MAX_DEPTH: usize = 64;
+
+/// Not on the stack, for a parallel query remembers the callbacks under which it was started.
+static mut FRAMES: [Frame; MAX_DEPTH + 1] = [const {
+    let callback =
+        ErrorContextCallback { previous: null_mut(), callback: Some(keep), arg: null_mut() };
+    Frame { callback, error: null_mut() }
+}; _];
+static mut DEPTH: usize = 0;
+
+/// Runs the Rust behind a function that the server calls.
+///
+/// # Safety
+/// An error leaves by `longjmp`, so the caller must have nothing to drop.
+#[inline]
+pub unsafe fn guard<R>(work: impl FnOnce() -> R) -> R {
+    // SAFETY: a backend has one thread, and this depth's frame is ours until `DEPTH` is put back.
+    unsafe {
+        let (depth, outer) = (DEPTH, pg_sys::error_context_stack);
+        let frame = (&raw mut FRAMES).cast::<Frame>().add(depth.min(MAX_DEPTH));
+        if depth < MAX_DEPTH {
+            ((*frame).callback.previous, (*frame).callback.arg) = (outer, frame.cast());
+            pg_sys::error_context_stack = &raw mut (*frame).callback;
+        }
+        DEPTH = depth + 1;
+        let result = catch_unwind(AssertUnwindSafe(work));
+        (DEPTH, pg_sys::error_context_stack, (*frame).callback.previous) =
+            (depth, outer, null_mut());
+        match result {
+            Ok(value) => {
+                forget(frame);
+                value
+            }
+            Err(panic) => raise_again(panic, frame),
+        }
+    }
+}
+
+/// The context callback. It is called for notices too, and for errors that will be caught.
+unsafe extern "C-unwind" fn keep(frame: *mut c_void) {
+    // SAFETY: the argument is the frame, and a report is in progress. A critical section may not
+    // allocate, and has no error but a panic of the server.
+    unsafe {
+        if pg_sys::CritSectionCount == 0 {
+            forget(frame.cast());
+            let (top, outer) = (pg_sys::TopMemoryContext, pg_sys::CurrentMemoryContext);
+            pg_sys::CurrentMemoryContext =
+                AllocSetContextCreateInternal(top, c"regram error".as_ptr(), 0, 1 << 10, 8 << 10);
+            (*frame.cast::<Frame>()).error = CopyErrorData();
+            pg_sys::CurrentMemoryContext = outer;
+        }
+    }
+}
+
+#[inline]
+unsafe fn forget(frame: *mut Frame) {
+    // SAFETY: the frame is live, and its copy is alone in its context.
+    unsafe {
+        if !(*frame).error.is_null() {
+            MemoryContextDelete((*std::mem::take(&mut (*frame).error)).assoc_context);
+        }
+    }
+}
+
+#[cold]
+unsafe fn raise_again(panic: Box<dyn Any + Send>, frame: *mut Frame) -> ! {
+    // SAFETY: the frame is live. The copy goes when the server is done with the error, and nothing
+    // else is left to drop.
+    unsafe {
+        let is_kept = |error: &ErrorData| match panic.downcast_ref() {
+            Some(CaughtError::PostgresError(caught)) => {
+                error.elevel == pg_sys::PGERROR as i32
+                    && caught.line_number() == error.lineno as u32
+            }
+            _ => false,
+        };
+        if (*frame).error.as_ref().is_some_and(is_kept) {
+            drop(panic);
+            let error = std::mem::take(&mut (*frame).error);
+            MemoryContextSetParent((*error).assoc_context, pg_sys::ErrorContext);
+            ThrowErrorData(error);
+            unreachable!("raising an error does not return");
+        }
+        forget(frame);
+        pgrx::pgrx_extern_c_guard(|| resume_unwind(panic))
+    }
+}
+
+/// Defines a function for the server to call, under [`guard`].
+macro_rules! guarded_fn {
+    ($(#[$meta:meta])* $visibility:vis fn $name:ident($($argument:ident: $kind:ty),* $(,)?)
+        $(-> $result:ty)? $body:block) => {
+        $(#[$meta])*
+        $visibility unsafe extern "C-unwind" fn $name($($argument: $kind),*) $(-> $result)? {
+            let work = || $body;
+            // SAFETY: the arguments are plain C values, so there is nothing here to drop.
+            unsafe { $crate::pg::server::guard(work) }
+        }
+    };
+}
+pub(crate) use guarded_fn;
