@@ -3,6 +3,7 @@
 //! Every answer is compared with the stock server's, and a difference ends the run.
 //! `docs/performance.md` gives the method and the current figures.
 
+mod ageing;
 mod blocklist;
 mod chart;
 mod clients;
@@ -26,7 +27,7 @@ use pg_test::Server;
 
 type Part = (&'static str, fn(&Server));
 
-const PARTS: [Part; 11] = [
+const PARTS: [Part; 12] = [
     ("gin", indexes::gin),
     ("statements", statements::plain),
     ("similarity", statements::similarity),
@@ -35,6 +36,7 @@ const PARTS: [Part; 11] = [
     ("gist", indexes::gist),
     ("functions", functions::run),
     ("writes", writes::run),
+    ("ageing", ageing::run),
     ("clients", clients::run),
     ("overhead", overhead::run),
     ("scale", scale::run),

@@ -13,7 +13,7 @@ const HALF_PENDING: usize = 120_000;
 /// Milliseconds from which a run is not repeated.
 const SLOW: f64 = 300.0;
 
-const COUNT: &str = "SELECT count(*), sum(id) FROM prose WHERE body ILIKE ?";
+pub const COUNT: &str = "SELECT count(*), sum(id) FROM prose WHERE body ILIKE ?";
 
 const SHAPES: [(&str, &str); 4] = [
     ("count", COUNT),
@@ -22,12 +22,17 @@ const SHAPES: [(&str, &str); 4] = [
     ("exists", "SELECT EXISTS (SELECT FROM prose WHERE body ILIKE ?)"),
 ];
 
+/// 200 random words, each anywhere in a value.
+pub fn patterns() -> Vec<String> {
+    let rng = &mut Rng::with_seed(5);
+    (0..200).map(|_| format!("%{}%", word(rng))).collect()
+}
+
 pub fn plain(server: &Server) {
     let rows = (PROSE.rows)();
     let mut sweeps = Sweeps::new(server);
     sweeps.index(PROSE.name, &rows);
-    let rng = &mut Rng::with_seed(5);
-    let patterns: Vec<_> = (0..200).map(|_| format!("%{}%", word(rng))).collect();
+    let patterns = patterns();
     SHAPES.iter().for_each(|(name, shape)| sweeps.measure(name, shape, &patterns));
 
     let count = rows.len() * HALF_PENDING / rows.iter().map(String::len).sum::<usize>();
@@ -72,20 +77,20 @@ fn misspelt(values: &[String], lengths: std::ops::Range<usize>) -> Vec<String> {
     chosen.into_iter().map(swapped).collect()
 }
 
-struct Sweeps {
-    contenders: [Contender; 2],
-    table: Table,
+pub struct Sweeps {
+    pub contenders: [Contender; 2],
+    pub table: Table,
 }
 
 impl Sweeps {
-    fn new(server: &Server) -> Self {
+    pub fn new(server: &Server) -> Self {
         let headings =
             ["statement", "pg_trgm, ms", "pg_regram, ms", "lead", "searches over 2x slower"];
         let contenders = Index::both("gin").map(|index| Contender::new(server, index));
         Self { contenders, table: Table::new(headings) }
     }
 
-    fn index(&mut self, table: &str, rows: &[String]) {
+    pub fn index(&mut self, table: &str, rows: &[String]) {
         for contender in &mut self.contenders {
             contender.load(table, rows);
             contender.db.run(&format!("ALTER TABLE {table} ADD PRIMARY KEY (id)"));
@@ -94,7 +99,7 @@ impl Sweeps {
     }
 
     /// Adds a row for a statement, with each term in place of its `?`.
-    fn measure(&mut self, name: &str, shape: &str, terms: &[String]) {
+    pub fn measure(&mut self, name: &str, shape: &str, terms: &[String]) {
         let time = |term: &String| self.in_turns(&shape.replace('?', &literal(term)));
         let all: Vec<[f64; 2]> = step(name, || terms.iter().map(time).collect());
         let [ours, theirs] =
