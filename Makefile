@@ -69,12 +69,13 @@ test-long: ## run the differential tests on PAIRS pairs, from SEED or the clock,
 fuzz: ## run each cargo-fuzz target for SECONDS
 	scripts/fuzz $(SECONDS)
 
-lint: ## check formatting, clippy and shellcheck
+lint: ## check formatting, clippy, the layers and shellcheck
 	@scripts/setup lint
 	$(CARGO) fmt --all --check
 	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
 	eval env $$(scripts/describe-server) $(CARGO) clippy --locked --workspace --all-targets \
 		--features "pg$$($(PRINT_MAJOR))" $(FOR_19) -- -D warnings
+	$(CARGO) test --locked -p pg_test --test layers
 	$(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	shellcheck .ci/run scripts/*
 

@@ -140,7 +140,7 @@ impl Condition {
         }
         let name = str::from_utf8(name).ok()?;
         if let (Some(&(place, _)), [Field::Text(text)]) =
-            (PLACES.iter().find(|own| own.1 == name), rest)
+            (PLACES.iter().find(|(_, known)| *known == name), rest)
         {
             let pattern = like_pattern(text, place);
             return Some(Self::of_pattern(&pattern, Syntax::Operator(Operator::Like), collation));
@@ -175,7 +175,7 @@ impl Condition {
 
     fn of_similar(name: &str, query: &[u8], comparison: &[Field]) -> Option<Self> {
         let plain = name.strip_prefix(REVERSED).or(name.strip_prefix(CASED));
-        let &(measure, _) = MEASURES.iter().find(|own| own.1 == plain.unwrap_or(name))?;
+        let &(measure, _) = MEASURES.iter().find(|(_, known)| *known == plain.unwrap_or(name))?;
         let least = match comparison {
             [] => trgm::threshold(measure).unwrap_or(0.0),
             [Field::Text(b">="), Field::Number(least)] => *least,

@@ -25,7 +25,11 @@ pub struct Query {
 impl Query {
     fn update(&mut self, argument: Argument) {
         let (strategy, bytes) = (argument.strategy, argument.bytes());
-        if self.source.as_ref().is_some_and(|source| source.0 == strategy && *source.1 == *bytes) {
+        if self
+            .source
+            .as_ref()
+            .is_some_and(|(known, operand)| *known == strategy && **operand == *bytes)
+        {
             return;
         }
         *self = Self::default();
@@ -68,7 +72,7 @@ pub fn prepare(scan: &Scan) -> bool {
 }
 
 pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
-    if prepare(scan) {
+    if prepare(scan) && !scan.keys().iter().any(|key| key.is_null) {
         scan.pass_all(bitmap);
     } else {
         scan.leave_to_stock(bitmap);

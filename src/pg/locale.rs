@@ -33,7 +33,9 @@ pub fn encoding() -> Encoding {
 
 /// The locale of a collation. `None` unless it is deterministic.
 pub fn locale(collation: Oid) -> Option<Rc<Locale>> {
-    catalog::is_deterministic(collation).then_some(())?;
+    if !catalog::is_deterministic(collation) {
+        return None;
+    }
     let new = || Rc::new(Locale::new(encoding(), ServerCollation(collation)));
     Some(LOCALES.with_borrow_mut(|locales| Rc::clone(locales.entry(collation).or_insert_with(new))))
 }

@@ -102,7 +102,7 @@ fn builtin_test(function: Oid) -> Option<Test> {
 }
 
 /// The symbols in pg_trgm's library, and whether the first argument is the text looked for.
-pub const TRGM_FUNCTIONS: [(&str, Measure, Output, bool); 13] = {
+const TRGM_FUNCTIONS: [(&str, Measure, Output, bool); 13] = {
     use Measure::*;
     use Output::*;
     [
@@ -128,14 +128,17 @@ impl Spelling {
         let FunctionCall { function, operator, arguments, collation, quantifier } = node.call()?;
         let mut test = match catalog::code_of(function) {
             Code::Builtin(function) => builtin_test(function)?,
-            Code::Trgm(symbol) if quantifier.is_none() => {
+            Code::Symbol(symbol) if quantifier.is_none() => {
+                let symbol = symbol.strip_prefix("pg_trgm/")?;
                 let &(_, measure, output, is_reversed) =
-                    TRGM_FUNCTIONS.iter().find(|own| own.0 == symbol)?;
+                    TRGM_FUNCTIONS.iter().find(|(known, ..)| *known == symbol)?;
                 Test::Similar(Similar { measure, output, is_reversed })
             }
             _ => return None,
         };
         match (test, &arguments[..]) {
+            // An operator can be made of it, but our conditions know no list of regexes with flags.
+            (Test::Regex(..), _) if quantifier.is_some() => return None,
             (Test::Regex(..), [_, _, letters]) => {
                 let Field::Text(text) = letters.constant()? else { return None };
                 test = Test::Regex(Flags::parse(text)?, Some(*letters));
@@ -179,14 +182,18 @@ impl Spelling {
             _ => return None,
         };
         let compared = |side, is_greater| {
-            let own = Self::of_call(side)?;
-            let Test::Similar(similar) = own.test else { return None };
+            let call = Self::of_call(side)?;
+            let Test::Similar(similar) = call.test else { return None };
             let output = match (similar.output, is_greater) {
                 (Output::Score, true) => Output::Above(*less, is_strict),
                 (Output::Distance, false) => Output::Within(*greater),
                 _ => return None,
             };
-            Some(Self { test: Test::Similar(Similar { output, ..similar }), operator: None, ..own })
+            Some(Self {
+                test: Test::Similar(Similar { output, ..similar }),
+                operator: None,
+                ..call
+            })
         };
         compared(*greater, true).or_else(|| compared(*less, false)).or_else(|| {
             Self::of_position(*greater, *less, |less| less > 0.0 || (is_strict && less == 0.0))

@@ -1,9 +1,10 @@
-//! What it costs to test the values of an indexed column.
+//! What it costs to search an indexed column, and to test its values.
 
 use pgrx::pg_sys;
 
 use super::server::Index;
 use crate::graph::Table;
+use crate::similarity::Bound;
 
 /// Nanoseconds for each byte of a value in its row, and for each byte stored out of line, which
 /// has to be fetched and decompresses to about three.
@@ -44,4 +45,36 @@ pub fn match_cost(index: &Index, column: usize, rows: f64) -> f64 {
     let toast = may_be_long.then(|| index.table().toast()).flatten();
     CALL + f64::from(index.width(column).unwrap_or(TYPICAL_WIDTH)) * INLINE_BYTE
         + toast.map_or(0.0, |toast| TOASTED_BYTE * bytes_per_row(toast.blocks()))
+}
+
+/// Nanoseconds that `cpu_tuple_cost` stands for.
+pub const TUPLE: f64 = 20.0;
+
+/// How many times slower than a prefilter skips the scorer reads a value.
+pub const SCORING_SLOWDOWN: f64 = 8.0;
+
+/// Nanoseconds in GIN for a pattern of which only the candidates are guessed.
+pub fn lookup_time(candidates: f64) -> f64 {
+    10_000.0 + 100.0 * candidates
+}
+
+/// Nanoseconds to count a query's trigrams in so many rows.
+pub fn counting_time(bound: Option<&Bound>, rows: f64) -> f64 {
+    /// The trigrams of a query that is not known yet.
+    const UNKNOWN_QUERY: usize = 12;
+
+    100_000.0 + 0.3 * rows * (bound.map_or(UNKNOWN_QUERY, Bound::lookups) + 2) as f64
+}
+
+/// Nanoseconds for GiST to look for some terms, and to queue a share of the rows.
+pub fn gist_time(rows: f64, terms: usize, share: f64) -> f64 {
+    /// Nanoseconds to test an entry, for each term, and for each row that passes.
+    const ENTRY: f64 = 20.0;
+    const TERM: f64 = 10.0;
+    const ROW: f64 = 100.0;
+    /// The share of the leaves that one term leads to.
+    const TERM_SHARE: f64 = 0.25;
+
+    let terms = terms.max(1) as f64;
+    rows * ((terms * TERM_SHARE).min(1.0) * (ENTRY + terms * TERM) + share * ROW)
 }

@@ -15,10 +15,8 @@ use rustc_hash::FxHashSet;
 
 use super::score::{Measure, ratio};
 use super::strangers::Chain;
-use super::words::{PAD, Spelling, Words, trigram, unpack};
+use super::words::{PAD, Speller, Spelling, Words, trigram};
 use crate::graph::Term;
-use crate::locale::Encoding;
-use crate::trigram::promise::folded;
 use crate::trigram::{Key, Letter};
 
 /// Trigrams that are looked up. The rest of a longer query is taken to be there.
@@ -114,10 +112,7 @@ impl Bound {
         words.windows(query, |window| windows.extend(seen.insert(window).then_some(window)))?;
         let total = windows.iter().map(|&window| trigram(window)).collect::<FxHashSet<_>>().len();
 
-        if words.speller.is_none() {
-            words.speller = Some(Speller::new(words)?);
-        }
-        let speller = words.speller.as_ref()?;
+        let speller = words.speller()?;
         let evidence = windows.iter().filter_map(|&window| speller.evidence(window));
         let evidence: Vec<_> = evidence.take(MAX_COUNTED).collect();
         let assumed = windows.len() - evidence.len();
@@ -154,44 +149,7 @@ impl Bound {
     }
 }
 
-/// Spells pg_trgm's letters in ours.
-pub(super) struct Speller {
-    encoding: Encoding,
-    /// The ASCII characters that end a word.
-    separators: Vec<Letter>,
-    /// Lowercase letters that also come of a character which folds otherwise.
-    strays: Vec<Spelling>,
-}
-
 impl Speller {
-    fn new(words: &mut Words) -> Option<Self> {
-        let encoding = words.encoding;
-        let mut speller = Self { encoding, separators: Vec::new(), strays: Vec::new() };
-        // Unicode's cases all fold alike. A single-byte locale can be stranger, and is surveyed.
-        for byte in 1..=if matches!(encoding, Encoding::SingleByte(_)) { 255 } else { 127 } {
-            let own = folded([byte], encoding);
-            match words.read(&[byte]).map(|read| read.0) {
-                Some(PAD) if byte.is_ascii() => speller.separators.extend(own),
-                Some(PAD) => {}
-                Some(lowered) if speller.letters(lowered).as_ref() == Some(&own) => {}
-                Some(lowered) => speller.strays.push(lowered),
-                // In context it may become another letter, as `Σ` does, but one that folds alike.
-                None if !byte.is_ascii() && encoding.to_unicode(byte.into()).is_some() => {}
-                None => return None,
-            }
-        }
-        speller.separators.sort_unstable();
-        Some(speller)
-    }
-
-    /// `None` if a value could have this letter without these keys.
-    fn letters(&self, spelling: Spelling) -> Option<Vec<Letter>> {
-        let bytes: Vec<u8> = unpack(spelling).collect();
-        let is_proven = bytes.is_ascii() || !matches!(self.encoding, Encoding::Multibyte(_));
-        let codes = self.encoding.decode_all(&bytes)?;
-        (is_proven && !self.strays.contains(&spelling)).then(|| folded(codes, self.encoding))
-    }
-
     fn evidence(&self, window: [Spelling; 3]) -> Option<Evidence> {
         let own = window.into_iter().filter(|&spelling| spelling != PAD);
         let letters =

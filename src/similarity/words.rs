@@ -6,9 +6,10 @@
 
 use rustc_hash::FxHashMap;
 
-use super::bound::Speller;
 use crate::interrupt;
 use crate::locale::{Code, Encoding};
+use crate::trigram::Letter;
+use crate::trigram::promise::folded;
 
 /// Bytes of a text that we split. It bounds memory, and the time between cancel checks.
 pub const MAX_TEXT: usize = 1 << 20;
@@ -39,8 +40,7 @@ pub struct Words {
     /// The spelling of each character. That of a separator is [`PAD`].
     ascii: [Spelling; 256],
     others: FxHashMap<Code, Spelling>,
-    /// Kept here for `bound`.
-    pub(super) speller: Option<Speller>,
+    speller: Option<Speller>,
 }
 
 impl Words {
@@ -104,6 +104,14 @@ impl Words {
         (spelling != UNSURE).then_some((spelling, len))
     }
 
+    /// `None` if some character of ASCII, or of a single-byte encoding, is not understood.
+    pub(super) fn speller(&mut self) -> Option<&Speller> {
+        if self.speller.is_none() {
+            self.speller = Speller::new(self);
+        }
+        self.speller.as_ref()
+    }
+
     #[cold]
     fn learn(&mut self, code: Code, character: &[u8]) -> Option<Spelling> {
         interrupt::check();
@@ -127,6 +135,45 @@ impl Words {
             are_trigrams_of(&found, &word).then_some(())?;
         }
         (!matches!(unicode, Some('\u{300}'..'\u{370}'))).then_some(spelling)
+    }
+}
+
+/// Spells pg_trgm's letters in ours.
+pub(super) struct Speller {
+    encoding: Encoding,
+    /// The ASCII characters that end a word.
+    pub separators: Vec<Letter>,
+    /// Lowercase letters that also come of a character which folds otherwise.
+    strays: Vec<Spelling>,
+}
+
+impl Speller {
+    fn new(words: &mut Words) -> Option<Self> {
+        let encoding = words.encoding;
+        let mut speller = Self { encoding, separators: Vec::new(), strays: Vec::new() };
+        // Unicode's cases all fold alike. A single-byte locale can be stranger, and is surveyed.
+        for byte in 1..=if matches!(encoding, Encoding::SingleByte(_)) { 255 } else { 127 } {
+            let own = folded([byte], encoding);
+            match words.read(&[byte]).map(|read| read.0) {
+                Some(PAD) if byte.is_ascii() => speller.separators.extend(own),
+                Some(PAD) => {}
+                Some(lowered) if speller.letters(lowered).as_ref() == Some(&own) => {}
+                Some(lowered) => speller.strays.push(lowered),
+                // In context it may become another letter, as `Σ` does, but one that folds alike.
+                None if !byte.is_ascii() && encoding.to_unicode(byte.into()).is_some() => {}
+                None => return None,
+            }
+        }
+        speller.separators.sort_unstable();
+        Some(speller)
+    }
+
+    /// `None` if a value could have this letter without these keys.
+    pub fn letters(&self, spelling: Spelling) -> Option<Vec<Letter>> {
+        let bytes: Vec<u8> = unpack(spelling).collect();
+        let is_proven = bytes.is_ascii() || !matches!(self.encoding, Encoding::Multibyte(_));
+        let codes = self.encoding.decode_all(&bytes)?;
+        (is_proven && !self.strays.contains(&spelling)).then(|| folded(codes, self.encoding))
     }
 }
 

@@ -98,3 +98,31 @@ fn an_added_condition_runs_no_subquery_that_the_filter_would_not() {
         assert_eq!(db.number(&format!("SELECT count(*) FROM logs WHERE id < 0 AND {test}")), 0);
     }
 }
+
+#[test]
+fn no_index_is_read_below_a_policy_or_a_barrier() {
+    let mut db = SERVER.database("");
+    create_logs(&mut db, "gin", 20_000);
+    db.run(
+        "CREATE VIEW shown WITH (security_barrier) AS SELECT * FROM logs WHERE id > 0;
+         ALTER TABLE logs ENABLE ROW LEVEL SECURITY; CREATE POLICY odd ON logs USING (id % 2 = 1);
+         GRANT SELECT ON shown, logs TO pg_monitor; SET ROLE pg_monitor; SET enable_seqscan = off",
+    );
+    for table in ["logs", "shown"] {
+        for test in ["body ^@ 'secret'", "body = 'secret'", "body IN ('a', 'b')", "body LIKE 'a%'"]
+        {
+            let plan = db.plan(&format!("SELECT FROM {table} WHERE {test}"));
+            assert!(!plan.contains("logs_regram"), "{plan}");
+        }
+    }
+}
+
+#[test]
+fn a_search_that_gets_no_index_says_why() {
+    let mut db = SERVER.database("");
+    create_logs(&mut db, "gin", 100);
+    db.run(
+        "SET log_min_messages = debug1; SELECT FROM logs WHERE strpos(body, random()::text) > 0",
+    );
+    assert!(SERVER.log().contains("no index condition, because its operand is volatile"));
+}

@@ -2,7 +2,7 @@
 
 use pg_test::{Db, literal};
 
-use crate::support::{SERVER, assert_served_by, decided, stock_answer, with_trgm};
+use crate::support::{SERVER, assert_served_by, decided, stock_answer, wait_until, with_trgm};
 
 const NAMES: &str = "
     CREATE TABLE names AS SELECT n AS id, initcap(translate(left(md5(n::text), 7) || ' ' || right(md5(n::text), 6),
@@ -221,4 +221,27 @@ fn a_long_query_on_a_table_whose_pages_fill_unevenly() {
         let query = db.text(&query);
         assert_finds_each_score(&mut db, "similarity", &query);
     }
+}
+
+#[test]
+fn the_nearest_rows_can_be_locked_and_updated_through_a_cursor() {
+    let Some(mut db) = names() else { return };
+    let nearest = "SELECT id, xmin <> '0' FROM names ORDER BY name <-> 'Charlote Bronte' LIMIT 2";
+    assert_served_by(&mut db, "regram nearest", &format!("{nearest} FOR UPDATE"));
+    let moved = db.rows(&format!(
+        "BEGIN; DECLARE best CURSOR FOR {nearest}; MOVE 2 IN best;
+         UPDATE names SET id = id - 10 WHERE CURRENT OF best RETURNING id"
+    ));
+    assert_eq!(moved, ["-12"]);
+    // The other connection waits for that row, and then finds its new version.
+    let mut other = db.another();
+    std::thread::scope(|scope| {
+        let locked = scope.spawn(|| other.rows(&format!("{nearest} FOR UPDATE")));
+        wait_until(
+            &mut db,
+            "EXISTS (SELECT FROM pg_locks WHERE NOT granted AND transactionid = xid(pg_current_xact_id()))",
+        );
+        db.run("COMMIT");
+        assert_eq!(locked.join().unwrap(), ["0|t", "-12|t"]);
+    });
 }

@@ -10,11 +10,11 @@ use std::ops::Range;
 use pgrx::pg_sys::Datum;
 
 use super::latest::{Change, Latest};
-use super::pattern::{Held, Test};
-use super::{counted, stock_time};
+use super::pattern::{Held, Test, stock_time};
 use crate::interrupt;
 use crate::matcher::{Matcher, Verdict};
-use crate::pattern::Node;
+use crate::pattern::{Node, Pattern};
+use crate::pg::decided::counted;
 use crate::pg::locale::locale;
 use crate::pg::searches;
 use crate::pg::server::{Invocation, Quantifier, StandIn, TextArray, Value};
@@ -204,8 +204,7 @@ impl List {
         while end < planned.end && nodes < BATCH_NODES && self.singles < MAX_SINGLES {
             interrupt::check();
             let text = self.patterns.text(end);
-            let parsed =
-                searches::parse(text, syntax, &locale, collation).map(|own| own.simplified());
+            let parsed = searches::parse(text, syntax, &locale, collation).map(Pattern::simplified);
             let may_fail = parsed.is_err();
             match parsed {
                 // Only a search for a match can be made in one pass.

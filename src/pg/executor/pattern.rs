@@ -6,8 +6,9 @@ use pgrx::pg_sys::{Datum, Oid};
 use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::latest::{Change, Latest};
-use super::{counted, stock_time};
 use crate::matcher::Verdict;
+use crate::pattern::Operator;
+use crate::pg::decided::counted;
 use crate::pg::searches::{self, Syntax};
 use crate::pg::server::{Invocation, StandIn, Value};
 use crate::search::Lease;
@@ -20,6 +21,16 @@ const MAX_SEEN: usize = 1 << 14;
 
 /// Bytes of text after which a search is measured again, for its DFA grows as it reads.
 const MEASURE_EVERY: usize = 1 << 14;
+
+/// Nanoseconds that the stock engine takes for a pattern on a value of so many bytes. A pattern is
+/// compiled once the stock engine has had as long as that takes, which at worst doubles the time.
+pub fn stock_time(syntax: Syntax, bytes: usize) -> usize {
+    match syntax {
+        Syntax::Operator(Operator::Like) => 20 + bytes,
+        Syntax::Operator(Operator::ILike) => 100 + 8 * bytes,
+        _ => 500 + 10 * bytes,
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Test {

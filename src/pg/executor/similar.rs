@@ -2,8 +2,8 @@
 
 use pgrx::pg_sys::Datum;
 
-use super::count;
 use super::latest::{Change, Latest};
+use crate::pg::decided::count;
 use crate::pg::server::{Invocation, StandIn, Value, trgm};
 use crate::pg::spellings::{Output, Similar};
 use crate::pg::words;

@@ -5,10 +5,9 @@ mod search;
 
 use pgrx::pg_sys::Datum;
 
-pub use super::executor::counted;
 use super::locale::{encoding, to_database};
 use super::server::{Call, datum};
-use super::{executor, searches};
+use super::{decided, searches};
 use crate::trigram::{self, Key};
 pub use explain::{dot, explain, explain_index};
 pub use search::{Text, grep, matches};
@@ -23,7 +22,7 @@ pub fn trigrams(value: &[u8]) -> Datum {
 }
 
 pub fn stats(call: &Call) -> Datum {
-    let ([dfa, stock], (patterns, bytes)) = (executor::decided(), searches::trim());
+    let ([dfa, stock], (patterns, bytes)) = (decided::totals(), searches::trim());
     let row = [dfa, stock, patterns as u64, bytes as u64].map(Datum::from);
     call.returning(|rows| rows.push(|| row))
 }

@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use pgrx::pg_sys::Datum;
 
-use super::counted;
 use crate::locale::{Code, Encoding};
 use crate::matcher::submatch::Spans;
 use crate::matcher::{Verdict, grep};
+use crate::pg::decided::counted;
 use crate::pg::locale::encoding;
 use crate::pg::searches::{self, Syntax};
 use crate::pg::server::regex::{Options, Regex};
@@ -33,7 +33,7 @@ fn with_search(
     work: impl FnOnce(&[u8], &Lease, Options, &mut Rows),
 ) -> Datum {
     let options = Options::of_letters(flags);
-    site.take_if(|(own, own_options, _)| **own != *pattern || *own_options != options);
+    site.take_if(|(known, known_options, _)| **known != *pattern || *known_options != options);
     let (_, _, search) = site.get_or_insert_with(|| {
         let search = searches::get(pattern, Syntax::Function(options), call.collation());
         if search.pattern().is_none() {

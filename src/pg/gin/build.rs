@@ -18,10 +18,12 @@ pub fn build(heap: &Heap) -> Option<[f64; 2]> {
         // Another kind of table need not give its rows in order.
         && heap.table.is_heap()
         && (pg_sys::BLCKSZ as usize, pg_sys::MAXIMUM_ALIGNOF) == (PAGE_SIZE, 8)
-        && heap.index.relation().blocks() == 0;
-    is_for_us.then_some(())?;
+        && heap.index.relation.blocks() == 0;
+    if !is_for_us {
+        return None;
+    }
 
-    let memory = server::settings().maintenance_work_mem;
+    let memory = server::settings::get().maintenance_work_mem;
     let mut builder = Builder::new(columns, locale::encoding(), memory, heap.temporary_file());
     let mut values = 0;
     heap.report_step(SCANNING);

@@ -1,20 +1,14 @@
 //! `gin_regram_ops`: its scans, its statistics and its build.
 
 mod build;
+mod column;
 mod pending;
 mod scan;
 mod similar;
 mod statistics;
 
 pub use build::build;
+pub use column::{can_count, column, extent, reader};
 pub use pending::insert_limits;
-pub use scan::{can_count, extent, graph, reader, scan};
+pub use scan::{graph, scan};
 pub use statistics::{Frequencies, choose, recount};
-
-use super::server::Index;
-
-pub type Column<'a> = crate::gin::Column<&'a Index>;
-
-pub fn column(index: &Index, number: usize) -> Column<'_> {
-    Column::new(index, number, index.columns() > 1)
-}

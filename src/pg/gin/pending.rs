@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use pgrx::pg_sys::Oid;
 use rustc_hash::FxHashMap;
 
-use super::Column;
+use super::column::Column;
 use crate::gin::Summary;
 use crate::pg::server::{self, Index};
 use crate::pg::settings::{ACCELERATE, Accelerate};
@@ -25,7 +25,7 @@ thread_local! {
 
 /// Lends out this backend's summary of a column's pending list.
 pub fn with_summary<R>(column: &Column, read: impl FnOnce(&mut Summary) -> R) -> R {
-    let index = column.pages.relation();
+    let index = &column.pages.relation;
     let name = (index.oid(), index.file(), column.number);
     // It is taken out meanwhile, so that a cancel drops one that is half updated.
     let mut summary = SUMMARIES.with_borrow_mut(|all| all.remove(&name)).unwrap_or_default();
@@ -44,8 +44,8 @@ pub fn with_summary<R>(column: &Column, read: impl FnOnce(&mut Summary) -> R) ->
 /// The memory lets a whole list be merged in one pass. An index's own limit still comes first.
 pub fn insert_limits(index: &Index) -> Option<[usize; 2]> {
     let is_summarised = ACCELERATE.get() != Accelerate::Off && index.is_all_ours();
-    let settings = is_summarised.then(server::settings)?;
-    let longer = if server::is_pending_list_limit_set() { 1.0 } else { LONGER };
+    let settings = is_summarised.then(server::settings::get)?;
+    let longer = if server::settings::is_pending_list_limit_set() { 1.0 } else { LONGER };
     let limit = (settings.gin_pending_list_limit as f64 * longer) as usize;
     Some([limit, settings.work_mem.max(settings.maintenance_work_mem.min(2 * limit))])
 }

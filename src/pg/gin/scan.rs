@@ -5,20 +5,17 @@
 //! scan of its own.
 
 use std::cell::{Cell, RefCell};
+use std::fmt;
 use std::rc::Rc;
 
-use pgrx::pg_sys;
-
+use super::column::{Column, column, prefetch, reader};
 use super::pending::with_summary;
-use super::{Column, choose, column, similar};
-use crate::graph::{
-    Choice, Lists, Lookup, OFFSET_BITS, Packed, Postings, Reader, Row, Table, Term,
-};
+use super::similar;
+use super::statistics::choose;
+use crate::graph::{Choice, Lists, Lookup, Packed, Postings, Reader, Row, Table, Term};
 use crate::pg::condition::Condition;
-use crate::pg::server::{self, Argument, Bitmap, Index, Scan};
-use crate::pg::settings::{ACCELERATE, Accelerate};
+use crate::pg::server::{self, Argument, Bitmap, Index, Scan, explain_why};
 use crate::search::Lease;
-use crate::similarity::Extent;
 use crate::trigram::Key;
 
 /// The server scans once for each pattern of a list, into one bitmap. Past this many, a table of up to so many
@@ -29,46 +26,47 @@ const FEW_PAGES: u32 = 32;
 /// Nanoseconds for a page of a table that has to come from the disk, beside others.
 const COLD_PAGE: f64 = 30_000.0;
 
-/// Pages that are asked for at once. More are left to the server, for a `LIMIT` may not want them.
-const MAX_PREFETCHED: usize = 1024;
-
 thread_local! {
-    /// The graphs for the scan that GIN is starting. A pattern without one is only rechecked.
-    static CHOSEN: RefCell<Vec<(Argument, Option<Rc<Packed>>)>> = const { RefCell::new(Vec::new()) };
+    /// The graphs for the scan that GIN is starting.
+    static CHOSEN: RefCell<Vec<Chosen>> = const { RefCell::new(Vec::new()) };
     /// The latest scan, and how many times in a row it has run.
     static REPEATS: Cell<(usize, u32)> = const { Cell::new((0, 0)) };
 }
 
+struct Chosen {
+    argument: Argument,
+    /// A pattern without one is only rechecked.
+    graph: Option<Rc<Packed>>,
+}
+
+/// Why a scan is left to GIN.
+enum Unsifted {
+    NotAllowed,
+    NoKeys,
+    GivenUp,
+}
+
+impl fmt::Display for Unsifted {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::NotAllowed => "of another column's condition, the isolation level or a setting",
+            Self::NoKeys => "no key is worth looking up",
+            Self::GivenUp => {
+                "the candidates do not fit in work_mem, or a page has just been reused"
+            }
+        })
+    }
+}
+
 /// What GIN's own scan should look up for a condition. `None` is all rows, and no key.
 pub fn graph(argument: Argument) -> Option<Rc<Packed>> {
-    let chosen =
-        CHOSEN.with_borrow(|chosen| Some(chosen.iter().find(|own| own.0 == argument)?.1.clone()));
+    let chosen = CHOSEN.with_borrow(|chosen| {
+        Some(chosen.iter().find(|chosen| chosen.argument == argument)?.graph.clone())
+    });
     chosen.unwrap_or_else(|| match Condition::of_scan(argument) {
         Condition::Patterns(searches) => Some(searches[0].packed(Lookup::Ranges)),
         _ => Some(Rc::new(Packed::everything())),
     })
-}
-
-/// Whether we may read the lists ourselves, at the price of a lock on the whole index in a
-/// serializable transaction.
-pub fn can_count() -> bool {
-    ACCELERATE.get() != Accelerate::Off && !server::checks_old_snapshots()
-}
-
-/// Who reads the lists for a scan, given whether all its conditions are patterns.
-pub fn reader(has_only_patterns: bool) -> Reader {
-    // GIN's predicate locks are finer than ours.
-    let is_ours = has_only_patterns && can_count() && !server::settings().is_serializable;
-    if is_ours { Reader::Sieve } else { Reader::Gin }
-}
-
-/// The size of an index's table, unless it is of a kind whose rows we cannot number.
-pub fn extent(index: &Index) -> Option<Extent> {
-    /// Above `MaxHeapTuplesPerPage`: a row takes a line pointer and a header.
-    const OFFSETS: usize = pg_sys::BLCKSZ as usize / 28 + 1;
-
-    let table = index.table();
-    table.is_heap().then(|| Extent { blocks: table.blocks(), offsets: OFFSETS })
 }
 
 pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
@@ -81,6 +79,9 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
     }
 
     let (keys, mut patterns) = (scan.keys(), Vec::new());
+    if keys.iter().any(|key| key.is_null) {
+        return;
+    }
     for key in &keys {
         let Some(argument) = key.argument else { continue };
         match Condition::of_scan(argument) {
@@ -99,15 +100,22 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
         }
     }
 
-    if reader(keys.iter().all(|key| key.argument.is_some())) == Reader::Sieve
-        && let Some(rows) = sift(&lookups(&scan.index, &patterns, Reader::Sieve))
-    {
-        // No serializable transaction gets here, so the lock is not late.
-        scan.begin_ours();
-        prefetch(&scan.index, &rows);
-        return bitmap.add_rows(&rows);
+    let sifted = match reader(keys.iter().all(|key| key.argument.is_some())) {
+        Reader::Sieve => sift(&lookups(&scan.index, &patterns, Reader::Sieve)),
+        Reader::Gin => Err(Unsifted::NotAllowed),
+    };
+    match sifted {
+        Ok(rows) => {
+            // No serializable transaction gets here, so the lock is not late.
+            scan.begin_ours();
+            prefetch(&scan.index, &rows);
+            bitmap.add_rows(&rows);
+        }
+        Err(reason) => {
+            explain_why("a scan is left to GIN", reason);
+            leave_to_gin(scan, &lookups(&scan.index, &patterns, Reader::Gin), bitmap);
+        }
     }
-    leave_to_gin(scan, &lookups(&scan.index, &patterns, Reader::Gin), bitmap);
 }
 
 /// One pattern of a scan.
@@ -132,10 +140,14 @@ fn lookups<'a>(
     lookups
 }
 
-/// The candidates of a scan. `None` leaves it to GIN.
-fn sift(lookups: &[PatternLookup]) -> Option<Vec<Row>> {
-    let memory = server::settings().work_mem;
-    let first = lookups.first().filter(|first| !first.choice.packed.is_everything())?;
+/// The candidates of a scan.
+fn sift(lookups: &[PatternLookup]) -> Result<Vec<Row>, Unsifted> {
+    let first = lookups.first().filter(|first| !first.choice.packed.is_everything());
+    read_lists(first.ok_or(Unsifted::NoKeys)?, lookups).ok_or(Unsifted::GivenUp)
+}
+
+fn read_lists(first: &PatternLookup, lookups: &[PatternLookup]) -> Option<Vec<Row>> {
+    let memory = server::settings::get().work_mem;
     let mut unsifted = Lists {
         rows: with_summary(&first.column, |summary| first.column.pending(&first.choice, summary))?,
         most: memory / size_of::<Row>(),
@@ -150,18 +162,6 @@ fn sift(lookups: &[PatternLookup]) -> Option<Vec<Row>> {
     rows
 }
 
-/// From a cold cache, most of a search is waiting for the candidates' pages one after the other.
-pub(super) fn prefetch(index: &Index, rows: &[Row]) {
-    if server::is_cache_cold() {
-        let pages = rows.chunk_by(|a, b| a >> OFFSET_BITS == b >> OFFSET_BITS);
-        let blocks: Vec<_> =
-            pages.map(|rows| (rows[0] >> OFFSET_BITS) as u32).take(MAX_PREFETCHED + 1).collect();
-        if blocks.len() <= MAX_PREFETCHED {
-            index.table().prefetch(&blocks);
-        }
-    }
-}
-
 fn leave_to_gin(scan: &Scan, lookups: &[PatternLookup], bitmap: &mut Bitmap) {
     struct Forget;
     impl Drop for Forget {
@@ -171,14 +171,16 @@ fn leave_to_gin(scan: &Scan, lookups: &[PatternLookup], bitmap: &mut Bitmap) {
     }
 
     // A pattern is not looked up if rechecking the rows of a better one is cheaper.
-    let is_outdone = |own: &PatternLookup| {
+    let is_outdone = |lookup: &PatternLookup| {
         let outdoes = |other: &PatternLookup| {
-            other.column.number == own.column.number && other.choice.total_cost() < own.choice.cost
+            other.column.number == lookup.column.number
+                && other.choice.total_cost() < lookup.choice.cost
         };
         lookups.iter().any(outdoes)
     };
-    let graph = |own: &PatternLookup| {
-        (own.argument, (!is_outdone(own)).then(|| Rc::clone(&own.choice.packed)))
+    let graph = |lookup: &PatternLookup| Chosen {
+        argument: lookup.argument,
+        graph: (!is_outdone(lookup)).then(|| Rc::clone(&lookup.choice.packed)),
     };
     let _forget = Forget;
     CHOSEN.set(lookups.iter().map(graph).collect());

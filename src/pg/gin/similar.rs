@@ -3,9 +3,8 @@
 //! The keys do not tell how long a value is, so on short values most candidates are far from
 //! similar. It is several times cheaper to peek at those than to have the server fetch them.
 
+use super::column::{Column, can_count, extent, prefetch};
 use super::pending::with_summary;
-use super::scan::prefetch;
-use super::{Column, can_count, extent};
 use crate::graph::{OFFSET_BITS, Row};
 use crate::interrupt;
 use crate::locale::Encoding;

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use pgrx::pg_sys::Oid;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::Column;
+use super::column::Column;
 use crate::graph::{Choice, Reader, Statistics, Table, Term};
 use crate::pg::table;
 use crate::search::Search;
@@ -49,20 +49,20 @@ pub struct Frequencies<'a> {
 pub fn choose(column: &Column, search: &Search, reader: Reader) -> Rc<Choice> {
     let (index, rows) = (column.pages, rows(column).0);
     let magnitude = (4.0 * rows.ln_1p()) as u32;
-    let stamp = (index.relation().oid(), column.number, index.size(), magnitude);
+    let stamp = (index.relation.oid(), column.number, index.size(), magnitude);
     search.choice(reader, FxBuildHasher.hash_one(stamp), || Frequencies::new(column))
 }
 
 /// Has the next search count the column's values anew.
 pub fn recount(column: &Column) {
-    COUNTS.with_borrow_mut(|counts| counts.remove(&(column.pages.relation().oid(), column.number)));
+    COUNTS.with_borrow_mut(|counts| counts.remove(&(column.pages.relation.oid(), column.number)));
 }
 
 /// About how many values a column has, and how many of those are pending.
 fn rows(column: &Column) -> (f64, f64) {
     let (index, table, pending) = (column.pages, column.pages.table(), column.pending_count());
-    let name = (index.relation().oid(), column.number);
-    let sizes = (index.relation().file(), index.size(), table.rows() as u64, pending as u64 / 64);
+    let name = (index.relation.oid(), column.number);
+    let sizes = (index.relation.file(), index.size(), table.rows() as u64, pending as u64 / 64);
     let sizes = FxBuildHasher.hash_one(sizes);
     let known = COUNTS.with_borrow(|counts| counts.get(&name).copied());
     let count =

@@ -1,214 +1,311 @@
-//! The index condition that a clause implies.
+//! The index condition that a test implies. Every one is made here, under one contract.
 //!
-//! It may pass more rows than the clause, never fewer, and it must raise no error of its own. So it
-//! calls no function, and its operand must be one that is safe to evaluate before any row is read.
+//! It may pass more rows than its test, never fewer, and nothing else of the statement changes:
+//!
+//! | it | because |
+//! |---|---|
+//! | evaluates nothing volatile | [`Implied::new`] refuses such an operand |
+//! | raises no error of its own | it calls no function, and that refuses an operand that could |
+//! | never passes a policy or a barrier | that refuses a clause which must wait for one |
+//! | matches no other clause or index | it names its column by a token: see `IndexInfo::token` |
+//! | proves nothing to the planner | its paths are sealed: see [`Seal`] |
+//! | puts no test ahead of its guards | a sealed path rechecks nothing, and leaves all to the filter |
+//!
+//! A new spelling only says, in `spell`, what the index is to be asked.
+
+use std::fmt;
 
 use pgrx::pg_sys::Oid;
 
-use super::Searched;
-use super::harmless::is_harmless;
-use super::reach::{Reach, Target};
+use super::reach::Reach;
 use crate::matcher::Verdict;
 use crate::pattern::{Flags, Operator, embed_flags};
 use crate::pg::condition::{self, Condition};
-use crate::pg::gin;
-use crate::pg::locale::locale;
+use crate::pg::harmless::is_harmless;
 use crate::pg::searches::{self, Syntax};
 use crate::pg::server::catalog::{self, Catalog};
 use crate::pg::server::datum::Field;
-use crate::pg::server::{Expr, Method, Quantifier, Restriction};
-use crate::pg::spellings::{self, Output, Similar, Spelling, Test};
-use crate::search::Lease;
+use crate::pg::server::{Expr, IndexInfo, Method, Quantifier, Restriction, Seal, Table};
+use crate::pg::spellings::{self, Place, Spelling, Test};
 
 /// Patterns of a list that are tried on the fallback of a `coalesce`.
 const MAX_TRIED: usize = 256;
 
-pub enum Implied {
-    /// The clause is of no use to our indexes.
-    Nothing,
-    /// The server can hand it to them as it is.
-    Itself(Reach),
-    Condition(Expr, Reach),
-    /// A view of an index would take the clause, and must not.
+/// Why a search of an indexed value gets no condition.
+#[derive(Clone, Copy)]
+pub enum Refusal {
+    Negated,
+    SameRow,
+    Volatile,
+    MayFail,
     Hidden,
+    InvalidPattern,
+    OtherIndex,
+    FallbackMayPass,
+    NeedsGin,
+    NeedsUpdate,
+    Unserved,
 }
 
-impl Searched {
-    /// Whether some test in a restriction needs an implied condition or a view to use an index.
-    pub fn has_implied(&self, restriction: Restriction) -> bool {
-        fn any_test(clause: Expr, test: &dyn Fn(Expr) -> bool) -> bool {
-            clause.arms().map_or_else(
-                || test(clause),
-                |(_, arms)| arms.into_iter().any(|arm| any_test(arm, test)),
-            )
-        }
-        any_test(restriction.clause(), &|clause| {
-            matches!(self.implied(clause, restriction), Implied::Condition(..))
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Negated => "it is negated",
+            Self::SameRow => "its operand reads the same row",
+            Self::Volatile => "its operand is volatile",
+            Self::MayFail => "its operand could raise an error",
+            Self::Hidden => "a policy or a security barrier comes first",
+            Self::InvalidPattern => "its pattern is left to the stock engine",
+            Self::OtherIndex => "a B-tree or a hash index serves it",
+            Self::FallbackMayPass => "the fallback of coalesce may pass it",
+            Self::NeedsGin => "it needs a GIN index of all rows",
+            Self::NeedsUpdate => "it needs ALTER EXTENSION pg_regram UPDATE",
+            Self::Unserved => "no index serves this form",
         })
     }
+}
 
-    /// What one test implies. It is `within` a restriction, or all of that.
-    pub fn implied(&self, clause: Expr, within: Restriction) -> Implied {
-        let Some(written) = Spelling::of_clause(clause) else { return Implied::Nothing };
-        let reached = |spelling: Spelling| Some((spelling, self.reach(spelling.value)?));
-        let Some((spelling, reach)) = reached(written).or_else(|| reached(written.commuted()?))
-        else {
-            return Implied::Nothing;
-        };
-        let is_native = spelling.native_operator().is_some();
-        if is_native && !reach.is_viewed {
-            return Implied::Itself(reach);
-        }
-        let is_alone = within.clause() == clause && self.table.restrictions() == [within];
-        let condition =
-            self.is_safe(&spelling, is_alone).then(|| self.condition(&spelling, &reach)).flatten();
-        match condition
-            .filter(|&condition| reach.fallback.as_ref().is_none_or(|text| fails(condition, text)))
-        {
-            Some(condition) => Implied::Condition(condition, reach),
-            None if is_native => Implied::Hidden,
-            None => Implied::Nothing,
-        }
+/// What the index is asked.
+#[derive(Clone, Copy)]
+pub enum Question {
+    /// A pattern, or with `true` any of an array of them.
+    Pattern(Operator, Expr, bool),
+    /// A row of those in [`condition`].
+    Row(Expr),
+}
+
+#[derive(Clone, Copy)]
+pub struct Implied {
+    pub question: Question,
+    pub collation: Oid,
+    /// The condition, of the column's token.
+    pub clause: Expr,
+    pub seal: Seal,
+}
+
+impl Question {
+    pub fn operand(self) -> Expr {
+        let (Self::Pattern(_, operand, _) | Self::Row(operand)) = self;
+        operand
     }
 
-    /// Whether evaluating the operands first can raise no error that the stock plan would not.
-    fn is_safe(&self, spelling: &Spelling, is_alone: bool) -> bool {
-        let threshold = match spelling.test {
-            Test::Similar(Similar {
-                output: Output::Above(threshold, _) | Output::Within(threshold),
-                ..
-            }) => Some(threshold),
-            _ => None,
+    /// The alternatives of which a row must pass one, each as the constants that say it. `None`
+    /// unless `value` makes a constant of each part.
+    pub fn with_fields<R>(
+        self,
+        value: impl Fn(Expr) -> Expr,
+        read: impl FnOnce(Vec<Vec<Field>>) -> R,
+    ) -> Option<R> {
+        let parts = match self {
+            Self::Pattern(_, operand, _) => vec![operand],
+            Self::Row(row) => row.fields()?,
         };
+        let parts: Vec<_> = parts.into_iter().map(value).collect();
+        let fields: Vec<_> = parts.iter().map(Expr::constant).collect::<Option<_>>()?;
+        Some(read(match (self, &fields[..]) {
+            (Self::Pattern(..), [Field::Texts(texts)]) => {
+                texts.iter().flatten().map(|text| vec![Field::Text(text)]).collect()
+            }
+            _ => vec![fields],
+        }))
+    }
+
+    /// One of those alternatives, compiled.
+    pub fn compile(self, fields: &[Field], collation: Oid) -> Condition {
+        match (self, fields) {
+            (Self::Pattern(operator, ..), [Field::Text(pattern)]) => {
+                Condition::of_pattern(pattern, Syntax::Operator(operator), collation)
+            }
+            (Self::Pattern(..), _) => Condition::Nothing,
+            (Self::Row(_), _) => {
+                Condition::of_row(fields, collation).unwrap_or(Condition::Anything)
+            }
+        }
+    }
+}
+
+/// Where a test stands.
+#[derive(Clone, Copy)]
+pub struct Context {
+    pub table: Table,
+    pub restriction: Restriction,
+    /// Whether it is the whole restriction, and not inside an OR.
+    pub is_whole: bool,
+}
+
+impl Implied {
+    pub fn new(spelling: &Spelling, reach: &Reach, context: Context) -> Result<Self, Refusal> {
+        let (question, collation) = spell(spelling, reach, context.table)?;
+        let seal = context.admit(question.operand(), spelling, reach)?;
+        if reach.value_of(None).is_some_and(|fallback| !fails(question, collation, &fallback)) {
+            return Err(Refusal::FallbackMayPass);
+        }
+        let (operator, is_any) = match question {
+            Question::Pattern(operator, _, is_any) => {
+                (spellings::builtin(operator).operator, is_any)
+            }
+            Question::Row(_) => {
+                (Catalog::get().and_then(|ours| ours.implied).ok_or(Refusal::NeedsUpdate)?, false)
+            }
+        };
+        let token = reach.targets[0].index.token(reach.targets[0].column);
+        let clause = Expr::condition(operator, [token, question.operand()], is_any, collation);
+        Ok(Self { question, collation, clause, seal })
+    }
+}
+
+impl Context {
+    pub fn is_harmless(self, expression: Expr) -> bool {
+        is_harmless(expression, &|parameter| self.table.is_from_subquery(parameter))
+    }
+
+    /// Whether the clause has to wait for a policy or a barrier.
+    pub fn is_hidden(self) -> bool {
+        let Self { table, restriction, .. } = self;
+        table.is_after_policy(restriction)
+            || (table.may_be_behind_barrier() && !restriction.clause().may_leak())
+    }
+
+    /// Whether another index may be asked a test that stands beside ours in an OR. That evaluates
+    /// the arguments that do not read the table.
+    pub fn admits_other(self, test: Expr) -> bool {
+        let is_safe =
+            |&argument: &Expr| self.table.is_read_by(argument) || self.is_harmless(argument);
+        test.call().is_none_or(|call| call.arguments.iter().all(is_safe))
+            && !self.table.is_volatile(test)
+    }
+
+    /// Whether an operand may be evaluated before any row is read.
+    fn admit(self, operand: Expr, spelling: &Spelling, reach: &Reach) -> Result<Seal, Refusal> {
+        let Self { table, restriction, is_whole } = self;
+        // Any index evaluates the operands of its own operators.
+        let is_native = spelling.native_operator().is_some() && reach.wrappers().is_empty();
         // The estimators of the operators have already run the stable functions in theirs.
         let is_estimated = || {
             spelling.operator.is_some_and(catalog::has_estimator)
-                && spelling.operand.is_invariant()
-                && self.table.estimate_value(spelling.operand).is_constant()
+                && table.estimate_value(spelling.operand).is_constant()
         };
-        // The first row evaluates a table's only filter anyway.
-        (is_alone && self.table.tuples() > 1.0)
-            || threshold
-                .into_iter()
-                .chain([spelling.operand])
-                .all(|own| is_harmless(self.table, own))
-            || (threshold.is_none() && is_estimated())
-    }
-
-    fn condition(&self, spelling: &Spelling, reach: &Reach) -> Option<Expr> {
-        let Spelling { test, value, operand, collation, quantifier, .. } = *spelling;
-        let is_any = quantifier == Some(Quantifier::Any);
-        let pattern = |operator, pattern, collation| {
-            Some(Expr::condition(
-                spellings::builtin(operator).operator,
-                [value, pattern],
-                is_any,
-                collation,
-            ))
+        // A filter evaluates it for the first row that passes the others.
+        let is_reached = || {
+            let is_plain = |other: &Restriction| {
+                *other == restriction || is_harmless(other.clause(), &|_| true)
+            };
+            is_whole
+                && table.restrictions().contains(&restriction)
+                && table.restrictions().iter().all(is_plain)
         };
-        let row = |row, collation| {
-            Some(Expr::condition(Catalog::get()?.implied?, [value, row], false, collation))
-        };
-        match (test, operand.constant()) {
-            (Test::Pattern { negated: true, .. }, _) => None,
-            (Test::Pattern { operator, .. }, _) if quantifier == Some(Quantifier::All) => {
-                row(condition::all_row(operator, operand), collation)
-            }
-            (Test::Pattern { operator, .. }, constant) => {
-                // A B-tree's support function would compile a regex, and raise its error early.
-                let is_known = spelling.native_operator().is_some() || is_any;
-                (is_known || is_valid(constant, Syntax::Operator(operator), collation))
-                    .then_some(())?;
-                pattern(operator, operand, collation)
-            }
-            (Test::Regex(flags, letters), constant) => {
-                is_valid(constant.clone(), Syntax::Test(flags), collation).then_some(())?;
-                match (constant, letters) {
-                    _ if flags == Flags::default() => pattern(Operator::Regex, operand, collation),
-                    _ if flags == Flags::ignoring_case() => {
-                        pattern(Operator::IRegex, operand, collation)
-                    }
-                    (Some(Field::Text(text)), Some(letters)) => {
-                        let Field::Text(letters) = letters.constant()? else { return None };
-                        pattern(Operator::Regex, Expr::text(&embed_flags(text, letters)), collation)
-                    }
-                    (_, letters) => row(condition::regex_row(operand, letters?), collation),
-                }
-            }
-            (Test::Literal(place), constant) => {
-                // These compare bytes under any deterministic collation.
-                let is_ours =
-                    catalog::is_deterministic(collation) && !self.has_other_index_for(value, place);
-                let collation = is_ours.then(|| reach.targets[0].collation())?;
-                let like = |text| condition::like_pattern(text, place);
-                match (constant, quantifier) {
-                    (Some(Field::Text(text)), None) => {
-                        pattern(Operator::Like, Expr::text(&like(text)), collation)
-                    }
-                    (Some(Field::Texts(texts)), Some(Quantifier::Any)) => {
-                        let patterns: Vec<_> = texts.into_iter().flatten().map(like).collect();
-                        pattern(
-                            Operator::Like,
-                            (!patterns.is_empty()).then(|| Expr::texts(&patterns))?,
-                            collation,
-                        )
-                    }
-                    (_, None) => row(condition::literal_row(place, operand), collation),
-                    _ => None,
-                }
-            }
-            (Test::Similar(similar), _) => {
-                let fields = condition::similar_row(similar, operand, reach.is_cased)?;
-                row(fields, reach.for_similarity()?.collation())
-            }
+        if self.is_hidden() {
+            Err(Refusal::Hidden)
+        } else if table.is_read_by(operand) {
+            Err(Refusal::SameRow)
+        } else if table.is_volatile(operand) {
+            Err(Refusal::Volatile)
+        } else if self.is_harmless(operand) || is_native || is_estimated() {
+            Ok(Seal::Plain)
+        } else if is_reached() && reach.targets[0].index.open().table().is_heap() {
+            Ok(Seal::AfterFirstRow)
+        } else {
+            Err(Refusal::MayFail)
         }
     }
 }
 
-impl Reach {
-    /// The column in which to count trigrams for the value, if there is one.
-    pub fn for_similarity(&self) -> Option<Target> {
-        let is_gin =
-            |target: &&Target| target.index.method() == Method::Gin && target.index.is_usable();
-        let target = *self.targets.iter().find(is_gin).filter(|_| gin::can_count())?;
-        // A Turkish lower() can take a value out of ASCII, where the edges of words are other.
-        let keeps_ascii = || locale(target.collation()).is_some_and(|own| own.ascii_stays_ascii());
-        (!self.is_cased || keeps_ascii()).then_some(target)
-    }
-}
-
-/// Whether a pattern is either not known yet, or one that the stock engine accepts.
-fn is_valid(constant: Option<Field>, syntax: Syntax, collation: Oid) -> bool {
-    match constant {
-        Some(Field::Text(text)) => searches::get(text, syntax, collation).pattern().is_some(),
-        _ => true,
-    }
-}
-
-/// Whether a text is known to fail a condition.
-fn fails(condition: Expr, text: &[u8]) -> bool {
-    let Some(call) = condition.call() else { return false };
-    let (operand, operator) =
-        (call.arguments[1], Spelling::of_call(condition).and_then(|own| own.native_operator()));
-    let is_failed = |search: &Lease| search.matches(text) == Verdict::NoMatch;
-    let fails_pattern = |pattern: &[u8], operator| {
-        is_failed(&searches::for_operator(pattern, operator, call.collation))
+/// What to ask for a test, and under which collation.
+fn spell(spelling: &Spelling, reach: &Reach, table: Table) -> Result<(Question, Oid), Refusal> {
+    let Spelling { test, value, operand, collation, quantifier, .. } = *spelling;
+    let is_any = quantifier == Some(Quantifier::Any);
+    let pattern = |operator, pattern| Question::Pattern(operator, pattern, is_any);
+    // An operator's estimator would compile the pattern, and raise its error early.
+    let check = |syntax| match operand.constant() {
+        Some(Field::Text(text)) if searches::get(text, syntax, collation).pattern().is_none() => {
+            Err(Refusal::InvalidPattern)
+        }
+        _ => Ok(()),
     };
-    match (operand.constant(), operator) {
-        (Some(Field::Text(pattern)), Some(operator)) => fails_pattern(pattern, operator),
-        (Some(Field::Texts(patterns)), Some(operator)) => {
-            patterns.len() <= MAX_TRIED
-                && patterns.iter().flatten().all(|own| fails_pattern(own, operator))
+    let question = match (test, operand.constant()) {
+        (Test::Pattern { negated: true, .. }, _) => return Err(Refusal::Negated),
+        (Test::Pattern { operator, .. }, _) if quantifier == Some(Quantifier::All) => {
+            Question::Row(condition::all_row(operator, operand))
         }
-        _ => {
-            let fields = operand.fields().unwrap_or_default();
-            let constants: Option<Vec<_>> = fields.iter().map(Expr::constant).collect();
-            match constants.and_then(|fields| Condition::of_row(&fields, call.collation)) {
-                Some(Condition::Patterns(searches)) => searches.iter().any(is_failed),
-                // It shares no trigram, and a scan that needs none passes NULLs too.
-                Some(Condition::Similar(..)) => text.is_empty(),
-                _ => false,
+        (Test::Pattern { operator, .. }, _) => {
+            if spelling.native_operator().is_none() {
+                check(Syntax::Operator(operator))?;
+            }
+            pattern(operator, operand)
+        }
+        (Test::Regex(flags, letters), constant) => {
+            check(Syntax::Test(flags))?;
+            match (constant, letters, letters.as_ref().and_then(Expr::constant)) {
+                _ if flags == Flags::ignoring_case() => pattern(Operator::IRegex, operand),
+                _ if flags == Flags::default() => pattern(Operator::Regex, operand),
+                (Some(Field::Text(text)), _, Some(Field::Text(letters))) => {
+                    pattern(Operator::Regex, Expr::text(&embed_flags(text, letters)))
+                }
+                (_, letters, _) => {
+                    Question::Row(condition::regex_row(operand, letters.ok_or(Refusal::Unserved)?))
+                }
             }
         }
-    }
+        // These compare bytes under any deterministic collation.
+        (Test::Literal(_), _) if !catalog::is_deterministic(collation) => {
+            return Err(Refusal::Unserved);
+        }
+        (Test::Literal(Place::Whole), _) if has_other_index_for(table, value) => {
+            return Err(Refusal::OtherIndex);
+        }
+        (Test::Literal(place), constant) => {
+            let like = |text| condition::like_pattern(text, place);
+            let question = match (constant, quantifier) {
+                (Some(Field::Text(text)), None) => pattern(Operator::Like, Expr::text(&like(text))),
+                (Some(Field::Texts(texts)), Some(Quantifier::Any))
+                    if texts.iter().any(Option::is_some) =>
+                {
+                    pattern(
+                        Operator::Like,
+                        Expr::texts(&Vec::from_iter(texts.into_iter().flatten().map(like))),
+                    )
+                }
+                (_, None) => Question::Row(condition::literal_row(place, operand)),
+                _ => return Err(Refusal::Unserved),
+            };
+            return Ok((question, reach.targets[0].collation()));
+        }
+        (Test::Similar(similar), _) => {
+            let row = condition::similar_row(similar, operand, reach.is_cased())
+                .ok_or(Refusal::Unserved)?;
+            return Ok((
+                Question::Row(row),
+                reach.for_similarity().ok_or(Refusal::NeedsGin)?.collation(),
+            ));
+        }
+    };
+    Ok((question, collation))
+}
+
+/// Whether a B-tree or a hash index finds a value, when all of it is given.
+pub fn has_other_index_for(table: Table, value: Expr) -> bool {
+    let serves = |index: IndexInfo| {
+        let is_given = |column| {
+            let calls = table.restrictions().into_iter().filter_map(|other| other.clause().call());
+            calls.flat_map(|call| call.arguments).any(|argument| index.holds(column, argument))
+        };
+        let column = (0..index.columns()).find(|&column| index.holds(column, value));
+        column.is_some_and(|column| (0..column).all(is_given))
+    };
+    let is_exact = |index: &IndexInfo| index.method() == Method::Equality && index.is_usable();
+    table.indexes().into_iter().filter(is_exact).any(serves)
+}
+
+/// Whether a text is known to fail a question.
+fn fails(question: Question, collation: Oid, text: &[u8]) -> bool {
+    let fails = |fields: &Vec<Field>| match question.compile(fields, collation) {
+        Condition::Patterns(searches) => {
+            searches.iter().any(|search| search.matches(text) == Verdict::NoMatch)
+        }
+        // It shares no trigram, and a scan that needs none passes NULLs too.
+        Condition::Similar(..) => text.is_empty(),
+        Condition::Anything | Condition::Nothing => false,
+    };
+    question.with_fields(|part| part, |all| all.len() <= MAX_TRIED && all.iter().all(fails))
+        == Some(true)
 }

@@ -5,11 +5,10 @@
 
 use pgrx::pg_sys::{self, Oid};
 
-use super::Searched;
+use crate::pg::gin;
 use crate::pg::locale::locale;
 use crate::pg::server::datum::Field;
-use crate::pg::server::{Expr, IndexInfo, Method, text};
-use crate::pg::spellings::Place;
+use crate::pg::server::{Expr, IndexInfo, Method, Table, text};
 
 /// One of our columns in an index.
 #[derive(Clone, Copy)]
@@ -19,6 +18,13 @@ pub struct Target {
 }
 
 impl Target {
+    pub fn all_of(table: Table) -> Vec<Self> {
+        let targets = |index: IndexInfo| {
+            index.our_columns().into_iter().map(move |column| Self { index, column })
+        };
+        table.indexes().into_iter().flat_map(targets).collect()
+    }
+
     pub fn holds(&self, value: Expr) -> bool {
         self.index.holds(self.column, value)
     }
@@ -26,22 +32,23 @@ impl Target {
     pub fn collation(&self) -> Oid {
         self.index.collation(self.column)
     }
+
+    pub fn is_gin(&self) -> bool {
+        self.index.method() == Method::Gin
+    }
 }
 
-/// A value with the columns that can be searched for it.
+/// The columns that can be searched for a value.
+#[derive(Clone)]
 pub struct Reach {
-    pub value: Expr,
-    /// At least one.
+    /// At least one. They all hold the same expression.
     pub targets: Vec<Target>,
-    /// Whether they hold another expression, and have to be viewed as holding the value.
-    pub is_viewed: bool,
-    /// What the value is where the columns are NULL, unless it is NULL too.
-    pub fallback: Option<Vec<u8>>,
-    pub is_cased: bool,
+    /// What the value has around that expression, from the inside out.
+    wrappers: Vec<Wrapper>,
 }
 
-/// What stands around the expression that a column holds.
-enum Wrapper {
+#[derive(Clone, Hash)]
+pub enum Wrapper {
     Case { is_upper: bool, collation: Oid },
     Coalesce(Vec<u8>),
 }
@@ -59,71 +66,56 @@ fn unwrap(value: Expr) -> Option<(Wrapper, Expr)> {
     is_case.then(|| (Wrapper::Case { is_upper, collation: call.collation }, call.arguments[0]))
 }
 
-impl Searched {
-    pub fn reach(&self, value: Expr) -> Option<Reach> {
-        let (mut wrappers, mut inner) = (Vec::new(), value);
-        let holding = |inner, wrappers: &[Wrapper]| -> Vec<Target> {
+impl Reach {
+    /// Through the fewest wrappers that lead to an index with all rows, or else through none.
+    pub fn find(targets: &[Target], value: Expr) -> Option<Self> {
+        let holding = |inner, wrappers: &[Wrapper]| {
             // The graph is checked against the cases of the index's own collation.
             let fits = |target: &Target| {
-                let is_own = |wrapper: &Wrapper| !matches!(wrapper, Wrapper::Case { collation, .. } if *collation != target.collation());
-                target.holds(inner) && wrappers.iter().all(is_own)
+                let is_foreign = |wrapper: &Wrapper| matches!(wrapper, Wrapper::Case { collation, .. } if *collation != target.collation());
+                target.holds(inner) && !wrappers.iter().any(is_foreign)
             };
-            self.targets.iter().copied().filter(fits).collect()
+            let targets: Vec<_> = targets.iter().copied().filter(fits).collect();
+            (!targets.is_empty()).then(|| Self { targets, wrappers: wrappers.to_vec() })
         };
-        let mut targets = holding(inner, &wrappers);
-        while !targets.iter().any(|target| target.index.is_usable()) {
-            let Some((wrapper, next)) = unwrap(inner) else { break };
-            wrappers.push(wrapper);
-            (inner, targets) = (next, holding(next, &wrappers));
-        }
-        if targets.is_empty() {
-            (targets, wrappers) = (holding(value, &[]), Vec::new());
-        }
-        let fallback =
-            wrappers.iter().rfold(None, |text: Option<Vec<u8>>, wrapper| match *wrapper {
-                Wrapper::Coalesce(ref own) => text.or_else(|| Some(own.clone())),
-                Wrapper::Case { is_upper: true, collation } => {
-                    text.map(|own| text::upper(&own, collation))
+        let (mut wrappers, mut inner, mut partial) = (Vec::new(), value, None);
+        loop {
+            match holding(inner, &wrappers) {
+                Some(reach) if reach.targets.iter().any(|target| target.index.is_usable()) => {
+                    return Some(reach);
                 }
-                Wrapper::Case { collation, .. } => text.map(|own| text::lower(&own, collation)),
-            });
-        let is_cased = wrappers.iter().any(|wrapper| matches!(wrapper, Wrapper::Case { .. }));
-        let is_viewed = !wrappers.is_empty();
-        (!targets.is_empty()).then_some(Reach { value, targets, is_viewed, fallback, is_cased })
-    }
-
-    /// Whether a B-tree or a hash index finds a value, when all of it is given.
-    pub fn has_other_index_for(&self, value: Expr, place: Place) -> bool {
-        let clauses: Vec<_> =
-            self.table.restrictions().iter().filter_map(|own| own.clause().call()).collect();
-        let serves = |index: IndexInfo| {
-            let is_given = |column| {
-                clauses.iter().flat_map(|call| &call.arguments).any(|&own| index.holds(column, own))
-            };
-            let column = (0..index.columns()).find(|&column| index.holds(column, value));
-            column.is_some_and(|column| (0..column).all(is_given))
-        };
-        let is_exact = |index: &IndexInfo| index.method() == Method::Equality && index.is_usable();
-        place == Place::Whole && self.table.indexes().into_iter().filter(is_exact).any(serves)
-    }
-
-    /// The indexes that may be shown implied conditions. Another extension's, such as pg_trgm's,
-    /// might raise an error for one, so it is left out if it holds text.
-    pub fn indexes_for_implied(&self) -> Vec<IndexInfo> {
-        let is_safe =
-            |index: &IndexInfo| index.method() == Method::Equality || !index.reads_text_otherwise();
-        self.table.indexes().into_iter().filter(is_safe).collect()
-    }
-}
-
-impl Reach {
-    /// Adds the views that present the targets as indexes on the value, unless they are there.
-    pub fn add_views(&self, indexes: &mut Vec<IndexInfo>) {
-        for Target { index, column } in self.targets.iter().copied().filter(|_| self.is_viewed) {
-            if !indexes.iter().any(|own| own.oid() == index.oid() && own.holds(column, self.value))
-            {
-                indexes.push(index.viewed_as(column, self.value));
+                reach => partial = partial.or(reach),
             }
+            let Some((wrapper, next)) = unwrap(inner) else { return partial };
+            wrappers.insert(0, wrapper);
+            inner = next;
         }
+    }
+
+    pub fn wrappers(&self) -> &[Wrapper] {
+        &self.wrappers
+    }
+
+    pub fn is_cased(&self) -> bool {
+        self.wrappers.iter().any(|wrapper| matches!(wrapper, Wrapper::Case { .. }))
+    }
+
+    /// The value where the columns hold this text, or NULL.
+    pub fn value_of(&self, held: Option<&[u8]>) -> Option<Vec<u8>> {
+        self.wrappers.iter().fold(held.map(<[u8]>::to_vec), |text, wrapper| match *wrapper {
+            Wrapper::Coalesce(ref fallback) => text.or_else(|| Some(fallback.clone())),
+            Wrapper::Case { is_upper: true, collation } => Some(text::upper(&text?, collation)),
+            Wrapper::Case { collation, .. } => Some(text::lower(&text?, collation)),
+        })
+    }
+
+    /// The column in which to count trigrams for the value, if there is one.
+    pub fn for_similarity(&self) -> Option<Target> {
+        let is_whole = |target: &&Target| target.is_gin() && target.index.is_usable();
+        let target = *self.targets.iter().find(is_whole).filter(|_| gin::can_count())?;
+        // A Turkish lower() can take a value out of ASCII, where the edges of words are other.
+        let keeps_ascii =
+            || locale(target.collation()).is_some_and(|locale| locale.ascii_stays_ascii());
+        (!self.is_cased() || keeps_ascii()).then_some(target)
     }
 }

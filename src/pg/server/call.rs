@@ -2,10 +2,12 @@
 //!
 //! They are declared by hand in `sql/`, and read their arguments without copying them.
 
+use std::any::Any;
+
 use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::{Rows, Value, datum, rows};
+use super::{Value, datum};
 
 /// Exports a function that takes a [`Call`] to the server, under its own name.
 macro_rules! sql_function {
@@ -17,7 +19,7 @@ macro_rules! sql_function {
             #[inline]
             fn body($call: $kind) -> $result $body
             // SAFETY: the server passes a call that lasts until we return.
-            unsafe { $crate::pg::server::guard(|| body(<$kind>::new(fcinfo))) }
+            unsafe { $crate::pg::server::guard::guard(|| body(<$kind>::new(fcinfo))) }
         }
     };
 }
@@ -31,9 +33,9 @@ macro_rules! function_info {
         }
     };
 }
-pub(super) use {function_info, sql_function};
+pub(crate) use {function_info, sql_function};
 
-/// A handle to one call of an SQL function. Only this folder reads its arguments, trusting the
+/// A handle to one call of an SQL function. Only `entry` reads its arguments, trusting the
 /// function's declaration for their types, as C code does.
 #[derive(Clone, Copy)]
 pub struct Call(pub(super) pg_sys::FunctionCallInfo);
@@ -41,12 +43,12 @@ pub struct Call(pub(super) pg_sys::FunctionCallInfo);
 impl Call {
     /// # Safety
     /// `fcinfo` is a live call, and the result does not outlast it.
-    pub(super) unsafe fn new(fcinfo: pg_sys::FunctionCallInfo) -> Self {
+    pub unsafe fn new(fcinfo: pg_sys::FunctionCallInfo) -> Self {
         Self(fcinfo)
     }
 
     #[inline]
-    pub(super) fn info(&self) -> &pg_sys::FunctionCallInfoBaseData {
+    pub fn info(&self) -> &pg_sys::FunctionCallInfoBaseData {
         // SAFETY: the call is live, by `new`.
         unsafe { &*self.0 }
     }
@@ -59,38 +61,38 @@ impl Call {
     }
 
     #[inline]
-    pub(super) fn nullable(&self, index: usize) -> Option<Datum> {
+    pub fn nullable(&self, index: usize) -> Option<Datum> {
         // SAFETY: the argument is set.
         let argument = unsafe { *self.argument(index) };
         (!argument.isnull).then_some(argument.value)
     }
 
     #[inline]
-    pub(super) fn datum(&self, index: usize) -> Datum {
+    pub fn datum(&self, index: usize) -> Datum {
         self.nullable(index).expect("the function is strict")
     }
 
     /// An `internal` argument.
     #[inline]
-    pub(super) fn pointer<T>(&self, index: usize) -> *mut T {
+    pub fn pointer<T>(&self, index: usize) -> *mut T {
         self.datum(index).cast_mut_ptr()
     }
 
     #[inline]
-    pub(super) fn int(&self, index: usize) -> i32 {
+    pub fn int(&self, index: usize) -> i32 {
         self.datum(index).value() as i32
     }
 
     /// A varlena argument, detoasted.
     #[inline]
-    pub(super) fn text(&self, index: usize) -> &[u8] {
+    pub fn text(&self, index: usize) -> &[u8] {
         // SAFETY: the argument is a varlena that lasts as long as the call.
         unsafe { datum::bytes(self.datum(index)) }
     }
 
     /// A `text` argument, as it is stored.
     #[inline]
-    pub(super) fn value(&self, index: usize) -> Value {
+    pub fn value(&self, index: usize) -> Value {
         // SAFETY: the argument is `text`, and lasts as long as the call.
         unsafe { Value::new(self.datum(index)) }
     }
@@ -103,20 +105,15 @@ impl Call {
     /// Runs `work` with the state that this place in a query keeps from call to call. A function
     /// must always ask for the same `T`.
     #[inline]
-    pub(super) fn with_state<T: Default, R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+    pub fn with_state<T: Default + 'static, R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
         // SAFETY: a function's description lasts as long as its place in a query, which is not
         // entered again while it runs.
         work(unsafe { state(self.info().flinfo) })
     }
 
-    /// Returns the rows that `fill` pushes.
-    pub fn returning(&self, fill: impl FnOnce(&mut Rows)) -> Datum {
-        rows::returning(self, fill)
-    }
-
     /// Returns a value, or SQL's NULL.
     #[inline]
-    pub(super) fn or_null(&self, result: Option<Datum>) -> Datum {
+    pub fn or_null(&self, result: Option<Datum>) -> Datum {
         // SAFETY: the call is live, and no reference to it is held.
         unsafe { (*self.0).isnull = result.is_none() };
         result.unwrap_or(Datum::null())
@@ -126,15 +123,16 @@ impl Call {
 /// What a function keeps in its description, which is dropped with that.
 ///
 /// # Safety
-/// `function` lasts for `'a`, is one of ours that keeps a `T`, and has no other user meanwhile.
+/// `function` lasts for `'a`, is one of ours, and has no other user meanwhile.
 #[inline]
-pub(super) unsafe fn state<'a, T: Default>(function: *mut pg_sys::FmgrInfo) -> &'a mut T {
+pub(super) unsafe fn state<'a, T: Default + 'static>(function: *mut pg_sys::FmgrInfo) -> &'a mut T {
     // SAFETY: `fn_extra` is the called function's own, and lives as long as `fn_mcxt`.
     unsafe {
         if (*function).fn_extra.is_null() {
-            let mut context = PgMemoryContexts::For((*function).fn_mcxt);
-            (*function).fn_extra = context.leak_and_drop_on_delete(T::default()).cast();
+            let state: Box<dyn Any> = Box::new(T::default());
+            (*function).fn_extra =
+                PgMemoryContexts::For((*function).fn_mcxt).leak_and_drop_on_delete(state).cast();
         }
-        &mut *(*function).fn_extra.cast::<T>()
+        (*(*function).fn_extra.cast::<Box<dyn Any>>()).downcast_mut().expect("it keeps one type")
     }
 }

@@ -2,14 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, CString};
+use std::rc::Rc;
 
 use pgrx::pg_sys::{self, Datum, Oid, SysCacheIdentifier as Cache};
 use rustc_hash::FxHashMap;
 
-use super::list::oids;
+use super::datum;
+use super::guard::guarded_fn;
 use super::version::{self, CacheId};
-use super::{Relation, datum, trgm};
-use crate::pg::server::guarded_fn;
 
 const INTERNAL_LANGUAGE: Oid = Oid::from_u32(12);
 const C_LANGUAGE: Oid = Oid::from_u32(13);
@@ -27,12 +27,12 @@ pub struct Catalog {
 }
 
 /// What the code of a function is, whatever its name. Only a superuser can choose that.
-#[derive(Clone, Copy)]
+#[derive(Clone, PartialEq)]
 pub enum Code {
     /// That of this built-in function, as for citext's operators.
     Builtin(Oid),
-    /// That of this symbol in pg_trgm's library.
-    Trgm(&'static str),
+    /// That of a symbol in one of the server's libraries, as `pg_trgm/similarity`.
+    Symbol(Rc<str>),
     Other,
 }
 
@@ -44,7 +44,7 @@ thread_local! {
     static CHANGES: Cell<u64> = const { Cell::new(0) };
 }
 
-pub(super) fn watch() {
+pub fn watch() {
     guarded_fn!(
         fn forget(_argument: Datum, _cache: CacheId, _hash: u32) {
             CATALOG.set(None);
@@ -59,7 +59,7 @@ pub(super) fn watch() {
 }
 
 /// Forgets whether a table has one of our indexes, or with no OID whether any has.
-pub(super) fn forget_table(table: Oid) {
+pub fn forget_table(table: Oid) {
     TABLES.with_borrow_mut(|tables| match table {
         Oid::INVALID => tables.clear(),
         _ => drop(tables.remove(&table)),
@@ -68,11 +68,11 @@ pub(super) fn forget_table(table: Oid) {
 }
 
 /// Reads something, and remembers it unless the catalogs changed meanwhile.
-fn read<T: Copy>(look_up: impl FnOnce() -> T, remember: impl FnOnce(T)) -> T {
+fn read<T: Clone>(look_up: impl FnOnce() -> T, remember: impl FnOnce(T)) -> T {
     let changes = CHANGES.get();
     let found = look_up();
     if changes == CHANGES.get() {
-        remember(found);
+        remember(found.clone());
     }
     found
 }
@@ -113,7 +113,7 @@ impl Catalog {
     }
 
     /// Whether an index has one of our operator classes. It is neither opened nor locked.
-    pub(super) fn is_our_index(index: Oid) -> bool {
+    pub fn is_our_index(index: Oid) -> bool {
         let classes = |row: Row| {
             let vector =
                 row.field(pg_sys::Anum_pg_index_indclass)?.cast_mut_ptr::<pg_sys::oidvector>();
@@ -125,19 +125,19 @@ impl Catalog {
     }
 }
 
-/// Whether a table has an index with one of our operator classes.
-pub fn has_our_index(table: &Relation) -> bool {
-    // SAFETY: the table is open. The list is of OIDs, and is a copy.
-    let look_up =
-        || unsafe { oids(pg_sys::RelationGetIndexList(table.raw())) }.any(Catalog::is_our_index);
-    let remember = |found| TABLES.with_borrow_mut(|tables| tables.extend([(table.oid(), found)]));
+/// Whether one of a table's indexes has one of our operator classes.
+pub(super) fn has_our_index<I: Iterator<Item = Oid>>(
+    table: Oid,
+    indexes: impl FnOnce() -> I,
+) -> bool {
+    let remember = |found| TABLES.with_borrow_mut(|tables| tables.extend([(table, found)]));
     TABLES
-        .with_borrow(|tables| tables.get(&table.oid()).copied())
-        .unwrap_or_else(|| read(look_up, remember))
+        .with_borrow(|tables| tables.get(&table).copied())
+        .unwrap_or_else(|| read(|| indexes().any(Catalog::is_our_index), remember))
 }
 
 /// The same, if that has been looked up since the table last changed. It reads nothing.
-pub(super) fn is_known_to_have_our_index(table: Oid) -> bool {
+pub fn is_known_to_have_our_index(table: Oid) -> bool {
     TABLES.with_borrow(|tables| tables.get(&table) == Some(&true))
 }
 
@@ -148,7 +148,7 @@ pub fn code_of(function: Oid) -> Code {
     let look_up = || read_code(function).unwrap_or(Code::Other);
     let remember = |code| FUNCTIONS.with_borrow_mut(|known| known.extend([(function, code)]));
     FUNCTIONS
-        .with_borrow(|known| known.get(&function).copied())
+        .with_borrow(|known| known.get(&function).cloned())
         .unwrap_or_else(|| read(look_up, remember))
 }
 
@@ -167,8 +167,10 @@ fn read_code(function: Oid) -> Option<Code> {
             Some(Code::Builtin(unsafe { pg_sys::fmgr_internal_function(name.as_ptr()) }))
         }
         C_LANGUAGE => {
-            trgm::symbol(text(pg_sys::Anum_pg_proc_probin)?, text(pg_sys::Anum_pg_proc_prosrc)?)
-                .map(Code::Trgm)
+            let fields = [pg_sys::Anum_pg_proc_probin, pg_sys::Anum_pg_proc_prosrc];
+            let [library, symbol] = fields.map(|field| str::from_utf8(text(field)?).ok());
+            let library = library?.trim_start_matches("$libdir/");
+            Some(Code::Symbol(format!("{library}/{}", symbol?).into()))
         }
         _ => None,
     }
@@ -211,13 +213,19 @@ pub fn has_estimator(operator: Oid) -> bool {
     valid(unsafe { pg_sys::get_oprrest(operator) }).is_some()
 }
 
+pub fn is_leakproof(function: Oid) -> bool {
+    // SAFETY: takes no pointers.
+    function.to_u32() < pg_sys::FirstNormalObjectId
+        && unsafe { pg_sys::get_func_leakproof(function) }
+}
+
 pub fn is_deterministic(collation: Oid) -> bool {
     // SAFETY: takes no pointers.
     collation != Oid::INVALID && unsafe { pg_sys::get_collation_isdeterministic(collation) }
 }
 
 /// Whether a relation is a GIN index, and not a partitioned one.
-pub(super) fn is_gin_index(relation: Oid) -> bool {
+pub fn is_gin_index(relation: Oid) -> bool {
     Row::find(Cache::RELOID, relation).is_some_and(|row| {
         // SAFETY: the row is one of `pg_class`.
         let class = unsafe { row.form::<pg_sys::FormData_pg_class>() };

@@ -28,7 +28,7 @@ pub(super) unsafe fn plain<'a>(datum: Datum) -> Option<&'a [u8]> {
 /// # Safety
 /// `datum` is a varlena; it and the current memory context last for `'a`.
 #[inline]
-pub(super) unsafe fn bytes<'a>(datum: Datum) -> &'a [u8] {
+pub unsafe fn bytes<'a>(datum: Datum) -> &'a [u8] {
     // SAFETY: by the caller's promise; detoasting gives a plain varlena.
     unsafe {
         plain(datum).unwrap_or_else(|| {
@@ -42,17 +42,6 @@ pub fn varlena(contents: &[u8]) -> Datum {
     let len = i32::try_from(contents.len()).unwrap_or(i32::MAX - 4);
     // SAFETY: at most `contents` is read; a length that is too great raises an error first.
     unsafe { pg_sys::cstring_to_text_with_len(contents.as_ptr().cast(), len) }.into()
-}
-
-/// A copy of `items` that the server can keep.
-pub(super) fn palloc_copy<T>(items: impl ExactSizeIterator<Item = T>) -> *mut T {
-    let len = items.len();
-    // SAFETY: the allocation has room for `len` items, at the greatest alignment.
-    unsafe {
-        let copy = pg_sys::palloc(len * size_of::<T>()).cast::<T>();
-        items.take(len).enumerate().for_each(|(index, item)| copy.add(index).write(item));
-        copy
-    }
 }
 
 pub fn text_array(elements: impl Iterator<Item = Option<impl AsRef<[u8]>>> + Clone) -> Datum {
@@ -143,7 +132,7 @@ pub enum Field<'a> {
 impl Field<'_> {
     /// # Safety
     /// `datum` is of the type `kind`; it and the current memory context outlast the result.
-    pub(super) unsafe fn new(datum: Option<Datum>, kind: Oid) -> Self {
+    pub unsafe fn new(datum: Option<Datum>, kind: Oid) -> Self {
         let Some(datum) = datum else { return Self::Null };
         // SAFETY: by the caller's promise, and the type tells how the datum is stored.
         unsafe {

@@ -4,11 +4,11 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 
-use super::catalog::{self, Catalog};
-use super::list::{ints, items, oids};
+use super::catalog::Catalog;
+use super::guard::guarded_fn;
+use super::list::{ints, items, list_of, oids};
 use super::stand_in::Compiled;
-use super::{Index, Relation, nearest};
-use crate::pg::server::guarded_fn;
+use super::{Expr, Index, Relation, Seal, nearest};
 
 /// A handle to a node that has been set up, and has not run yet.
 #[derive(Clone, Copy)]
@@ -17,7 +17,7 @@ pub struct PlanNode(*mut PlanState);
 impl PlanNode {
     /// # Safety
     /// `node` is null or such a node.
-    pub(super) unsafe fn new(node: *mut PlanState) -> Option<Self> {
+    pub unsafe fn new(node: *mut PlanState) -> Option<Self> {
         (!node.is_null()).then_some(Self(node))
     }
 
@@ -56,12 +56,16 @@ impl PlanNode {
         let mut children = Vec::new();
         // SAFETY: the node is live, and so is `children` during the walk.
         unsafe { pg_sys::planstate_tree_walker(self.0, Some(collect), (&raw mut children).cast()) };
+        // SAFETY: the node is live.
+        children.extend(unsafe { nearest::State::of(self.0) }.map(|state| Self(state.other_plan)));
         children
     }
 
     /// The table that the node scans.
     pub fn table(self) -> Option<Relation> {
         use NodeTag::*;
+        // SAFETY: the node is live.
+        let is_nearest = unsafe { nearest::State::of(self.0) }.is_some();
         let is_scan = matches!(
             self.state().type_,
             T_SeqScanState
@@ -71,7 +75,7 @@ impl PlanNode {
                 | T_IndexOnlyScanState
                 | T_TidScanState
                 | T_TidRangeScanState
-        ) || nearest::order_of(self.0).is_some();
+        ) || is_nearest;
         // SAFETY: these are all a `ScanState`, and hold their table open.
         is_scan.then(|| unsafe {
             Relation::share(self.cast::<pg_sys::ScanState>().ss_currentRelation)
@@ -105,7 +109,7 @@ impl PlanNode {
                 if node.operation == pg_sys::CmdType::CMD_DELETE { 0 } else { node.mt_nrels };
             let tables =
                 (0..count as usize).map(|at| (*node.resultRelInfo.add(at)).ri_RelationDesc);
-            let tables = tables.filter(|&table| catalog::has_our_index(&Relation::borrow(table)));
+            let tables = tables.filter(|&table| Relation::borrow(table).has_our_index());
             tables.flat_map(|table| oids(pg_sys::RelationGetIndexList(table))).collect()
         };
         let ours = indexes.into_iter().filter(|&index| Catalog::is_our_index(index));
@@ -123,28 +127,59 @@ impl PlanNode {
         // SAFETY: the list holds the states of subplans, each with its plan and its node.
         unsafe {
             items::<pg_sys::SubPlanState>(self.state().initPlan)
-                .filter(|&own| pg_sys::bms_num_members((*(*(*own).planstate).plan).extParam) == 0)
-                .flat_map(|own| ints((*(*own).subplan).setParam))
+                .filter(|&state| {
+                    pg_sys::bms_num_members((*(*(*state).planstate).plan).extParam) == 0
+                })
+                .flat_map(|state| ints((*(*state).subplan).setParam))
                 .collect()
         }
     }
 
-    /// Drops a bitmap scan's recheck if its filter makes the same tests, as it does for an OR with
-    /// an implied condition. They then run once, and in their place among the other filters.
-    pub fn drop_repeated_recheck(self) {
-        if self.state().type_ != NodeTag::T_BitmapHeapScanState {
-            return;
-        }
-        // SAFETY: the tag tells the types of the node and of its plan, whose lists are only read.
+    /// Keeps the promise of [`Seal::AfterFirstRow`]. Unless a row passes those of a bitmap scan's
+    /// filters that are `harmless`, such index scans get NULL for their operands, and find nothing.
+    pub fn guard_operands(self, is_harmless: &dyn Fn(Expr) -> bool) {
+        let mut scans = Vec::new();
+        let mut waiting =
+            Vec::from_iter((self.state().type_ == NodeTag::T_BitmapHeapScanState).then_some(self));
+        // SAFETY: the tags tell the types, and a scan has that many keys to evaluate.
         unsafe {
-            let plan = &*self.state().plan.cast::<pg_sys::BitmapHeapScan>();
-            if items(plan.bitmapqualorig)
-                .all(|test: *mut c_void| pg_sys::list_member(plan.scan.plan.qual, test))
-            {
-                (*self.0.cast::<pg_sys::BitmapHeapScanState>()).bitmapqualorig =
-                    std::ptr::null_mut();
+            while let Some(node) = waiting.pop() {
+                let plan = node.state().plan;
+                match node.state().type_ {
+                    NodeTag::T_BitmapIndexScanState if node.seal() == Some(Seal::AfterFirstRow) => {
+                        scans.push(node)
+                    }
+                    NodeTag::T_BitmapHeapScanState if node.0 == self.0 => {
+                        waiting.extend(Self::new(node.state().lefttree))
+                    }
+                    _ if matches!((*plan).type_, NodeTag::T_BitmapAnd | NodeTag::T_BitmapOr) => {
+                        waiting.extend(node.children())
+                    }
+                    _ => {}
+                }
+            }
+            let Some(table) = self.table().filter(|_| !scans.is_empty()) else { return };
+            let filters = items::<pg_sys::Node>((*self.state().plan).qual);
+            let filters = list_of(filters.filter(|&filter| is_harmless(Expr::new(filter))));
+            if table.has_row(self.0.cast(), pg_sys::ExecInitQual(filters, self.0)) {
+                return;
+            }
+            let null = pg_sys::ExecInitExpr(Expr::null(pg_sys::TEXTOID).raw(), self.0);
+            for scan in scans.iter().map(|scan| scan.cast::<pg_sys::BitmapIndexScanState>()) {
+                (0..scan.biss_NumRuntimeKeys as usize)
+                    .for_each(|at| (*scan.biss_RuntimeKeys.add(at)).key_expr = null);
+                (0..scan.biss_NumArrayKeys as usize)
+                    .for_each(|at| (*scan.biss_ArrayKeys.add(at)).array_expr = null);
             }
         }
+    }
+
+    /// How the conditions of a bitmap index scan are sealed, if they are implied ones.
+    fn seal(self) -> Option<Seal> {
+        // SAFETY: the callers have checked the tag, and the conditions are expressions.
+        Seal::of(unsafe {
+            Expr::new((*self.state().plan.cast::<pg_sys::BitmapIndexScan>()).indexqualorig)
+        })
     }
 
     /// Its filters and rechecks, its select list, and the arguments of its aggregates.
@@ -168,7 +203,7 @@ impl PlanNode {
                         (0..node.numphases as usize).map(|at| (*node.phases.add(at)).evaltrans),
                     );
                 }
-                _ => all.extend(nearest::order_of(self.0)),
+                _ => all.extend(nearest::State::of(self.0).map(|state| state.key)),
             }
         }
         all.into_iter().filter(|state| !state.is_null()).map(Compiled).collect()

@@ -6,7 +6,6 @@ use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
 
 use super::datum::{self, Field};
 use super::list::{items, list_of, node};
-use crate::pg::server::guarded_fn;
 
 /// A node type that [`Expr::cast`] can check for.
 pub(super) trait Tagged {
@@ -32,11 +31,12 @@ tagged!(
     RelabelType = T_RelabelType,
     RowExpr = T_RowExpr,
     ScalarArrayOpExpr = T_ScalarArrayOpExpr,
+    SubPlan = T_SubPlan,
     Var = T_Var
 );
 
 /// A handle to an expression.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Expr(*mut pg_sys::Node);
 
 /// A call of a function, by its name or through an operator.
@@ -72,7 +72,7 @@ pub enum Parameter {
 impl Expr {
     /// # Safety
     /// `node` is null or an expression tree that outlasts the result and whatever is made of it.
-    pub(super) unsafe fn new<T>(node: *mut T) -> Self {
+    pub unsafe fn new<T>(node: *mut T) -> Self {
         Self(node.cast())
     }
 
@@ -165,36 +165,97 @@ impl Expr {
         })
     }
 
+    /// Whether this node only names or arranges values, which cannot fail.
+    pub fn is_plumbing(self) -> bool {
+        use NodeTag::*;
+        // SAFETY: the node is live.
+        match unsafe { (*self.0).type_ } {
+            T_ArrayExpr => self.elements().is_some(),
+            tag => matches!(
+                tag,
+                T_Const
+                    | T_Var
+                    | T_Param
+                    | T_RelabelType
+                    | T_CoalesceExpr
+                    | T_RowExpr
+                    | T_List
+                    | T_BoolExpr
+                    | T_NullTest
+                    | T_BooleanTest
+                    | T_CaseExpr
+                    | T_CaseTestExpr
+            ),
+        }
+    }
+
+    /// Whether this node has a value only above the scans.
+    pub fn is_aggregate(self) -> bool {
+        // SAFETY: the node is live.
+        let tag = unsafe { (*self.0).type_ };
+        matches!(
+            tag,
+            NodeTag::T_Aggref
+                | NodeTag::T_WindowFunc
+                | NodeTag::T_GroupingFunc
+                | NodeTag::T_PlaceHolderVar
+        )
+    }
+
     /// Its type.
     pub fn kind(self) -> Oid {
         // SAFETY: the expression is live.
         unsafe { pg_sys::exprType(self.0) }
     }
 
-    /// Whether it has one value for a whole scan, and can be evaluated once more without a trace.
-    pub fn is_invariant(self) -> bool {
-        // SAFETY: the expression is live.
-        unsafe {
-            !pg_sys::contain_var_clause(self.0)
-                && !pg_sys::contain_volatile_functions(self.0)
-                && !pg_sys::contain_subplans(self.0)
+    /// Whether some node of the tree passes `test`. It takes no stack, however deep the tree.
+    pub fn any(self, test: &mut dyn FnMut(Self) -> bool) -> bool {
+        extern "C-unwind" fn push(node: *mut pg_sys::Node, waiting: *mut c_void) -> bool {
+            // SAFETY: `waiting` is what is passed below.
+            unsafe { (*waiting.cast::<Vec<Expr>>()).push(Expr(node)) };
+            false
         }
+        let mut waiting = vec![self];
+        while let Some(node) = waiting.pop() {
+            if !node.0.is_null() && test(node) {
+                return true;
+            }
+            // SAFETY: the tree is live, and so is `waiting` during the walk.
+            unsafe {
+                pg_sys::expression_tree_walker(node.0, Some(push), (&raw mut waiting).cast())
+            };
+        }
+        false
     }
 
-    /// Whether some node of the tree passes `test`.
-    pub fn any(self, mut test: &mut dyn FnMut(Self) -> bool) -> bool {
-        guarded_fn!(
-            fn visit(node: *mut pg_sys::Node, test: *mut c_void) -> bool {
-                // SAFETY: `test` is what `any` passed, and the server walks a live tree.
-                Expr(node).any(unsafe { *test.cast::<&mut dyn FnMut(Expr) -> bool>() })
-            }
-        );
-        // SAFETY: the tree is live, and so is `test` during the walk.
-        !self.0.is_null()
-            && (test(self)
-                || unsafe {
-                    pg_sys::expression_tree_walker(self.0, Some(visit), (&raw mut test).cast())
-                })
+    /// Whether it passes a column to a function that could tell of its value.
+    pub fn may_leak(self) -> bool {
+        // SAFETY: the expression is live.
+        unsafe { pg_sys::contain_leaked_vars(self.0) }
+    }
+
+    /// A copy of the whole tree.
+    pub(super) fn copy(self) -> Self {
+        // SAFETY: the expression is live.
+        Self(unsafe { pg_sys::copyObjectImpl(self.0.cast()) }.cast())
+    }
+
+    /// An AND or an OR of two or more arms, none of which is of the same kind.
+    pub fn connected(connective: Connective, arms: &[Self]) -> Self {
+        let boolop = match connective {
+            Connective::And => pg_sys::BoolExprType::AND_EXPR,
+            Connective::Or => pg_sys::BoolExprType::OR_EXPR,
+        };
+        // SAFETY: it is a list of expressions.
+        Self(
+            unsafe { pg_sys::makeBoolExpr(boolop, list_of(arms.iter().map(|arm| arm.0)), -1) }
+                .cast(),
+        )
+    }
+
+    pub(super) fn null(kind: Oid) -> Self {
+        // SAFETY: takes no pointers.
+        Self(unsafe { pg_sys::makeNullConst(kind, -1, Oid::INVALID) }.cast())
     }
 
     fn varlena(kind: Oid, value: Datum) -> Self {

@@ -132,7 +132,7 @@ macro_rules! guarded_fn {
         $visibility unsafe extern "C-unwind" fn $name($($argument: $kind),*) $(-> $result)? {
             let work = || $body;
             // SAFETY: the arguments are plain C values, so there is nothing here to drop.
-            unsafe { $crate::pg::server::guard(work) }
+            unsafe { $crate::pg::server::guard::guard(work) }
         }
     };
 }

@@ -42,5 +42,16 @@ pub fn list_of<T>(items: impl IntoIterator<Item = *mut T>) -> *mut List {
 
 /// Moves a node into the current memory context.
 pub fn node<T>(node: T) -> *mut T {
-    super::datum::palloc_copy([node].into_iter())
+    palloc_copy([node].into_iter())
+}
+
+/// A copy of `items` that the server can keep.
+pub fn palloc_copy<T>(items: impl ExactSizeIterator<Item = T>) -> *mut T {
+    let len = items.len();
+    // SAFETY: the allocation has room for `len` items, at the greatest alignment.
+    unsafe {
+        let copy = pg_sys::palloc(len * size_of::<T>()).cast::<T>();
+        items.take(len).enumerate().for_each(|(index, item)| copy.add(index).write(item));
+        copy
+    }
 }

@@ -72,8 +72,8 @@ impl Options {
         let set = bits
             .into_iter()
             .zip([REG_ICASE, REG_NLSTOP, REG_NLANCH, REG_EXPANDED])
-            .filter(|bit| bit.0);
-        Self(set.fold(self.0, |options, bit| options | bit.1))
+            .filter(|(is_set, _)| *is_set);
+        Self(set.fold(self.0, |options, (_, bit)| options | bit))
     }
 
     /// These options for our parser, if they are for an advanced regex.

@@ -6,6 +6,7 @@ use std::mem::ManuallyDrop;
 use pgrx::pg_sys::{self, Oid};
 
 use super::catalog::{self, Catalog};
+use super::list::oids;
 use super::{sys, version};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -34,7 +35,7 @@ pub struct Relation(pg_sys::Relation);
 impl Relation {
     /// # Safety
     /// `relation` is open.
-    pub(super) unsafe fn share(relation: pg_sys::Relation) -> Self {
+    pub unsafe fn share(relation: pg_sys::Relation) -> Self {
         // SAFETY: by the caller's promise.
         unsafe { pg_sys::RelationIncrementReferenceCount(relation) };
         Self(relation)
@@ -58,7 +59,7 @@ impl Relation {
     ///
     /// # Safety
     /// Nobody else can drop it meanwhile.
-    pub(super) unsafe fn cached(oid: Oid) -> Option<Self> {
+    pub unsafe fn cached(oid: Oid) -> Option<Self> {
         // SAFETY: by the caller's promise.
         let relation = unsafe { pg_sys::RelationIdGetRelation(oid) };
         (!relation.is_null()).then(|| Self(relation))
@@ -117,6 +118,12 @@ impl Relation {
         self.class().relam == pg_sys::HEAP_TABLE_AM_OID
     }
 
+    /// Whether it has an index with one of our operator classes.
+    pub fn has_our_index(&self) -> bool {
+        // SAFETY: the table is open. The list is of OIDs, and is a copy.
+        catalog::has_our_index(self.oid(), || unsafe { oids(pg_sys::RelationGetIndexList(self.0)) })
+    }
+
     /// Its TOAST table, locked as reading a value would.
     pub fn toast(&self) -> Option<Self> {
         let toast = self.class().reltoastrelid;
@@ -150,16 +157,19 @@ impl Drop for Relation {
 }
 
 /// An open index, whose table is locked.
-pub struct Index(pub(super) Relation, pub(super) OnceCell<u32>);
+pub struct Index {
+    pub relation: Relation,
+    pub(super) size: OnceCell<u32>,
+}
 
 impl Index {
-    pub(super) fn new(relation: Relation) -> Self {
-        Self(relation, OnceCell::new())
+    pub fn new(relation: Relation) -> Self {
+        Self { relation, size: OnceCell::new() }
     }
 
     /// Its blocks when they were first asked for, which takes a system call.
     pub fn size(&self) -> u32 {
-        *self.1.get_or_init(|| self.0.blocks())
+        *self.size.get_or_init(|| self.relation.blocks())
     }
 
     /// Locks an index and its table for reading. `None` if there is no such index.
@@ -173,16 +183,12 @@ impl Index {
             );
         }
         Some(Self::new(Relation::open(oid, pg_sys::AccessShareLock)))
-            .filter(|index| !index.0.data().rd_index.is_null())
-    }
-
-    pub fn relation(&self) -> &Relation {
-        &self.0
+            .filter(|index| !index.relation.data().rd_index.is_null())
     }
 
     pub(super) fn definition(&self) -> &pg_sys::FormData_pg_index {
         // SAFETY: an open index has its `pg_index` row.
-        unsafe { &*self.0.data().rd_index }
+        unsafe { &*self.relation.data().rd_index }
     }
 
     pub fn table(&self) -> Relation {
@@ -190,16 +196,21 @@ impl Index {
     }
 
     pub fn method(&self) -> Method {
-        Method::of(self.0.class().relam)
+        Method::of(self.relation.class().relam)
     }
 
     pub fn is_valid(&self) -> bool {
         self.definition().indisvalid
     }
 
+    /// Whether this transaction has created it, to be built in a later one.
+    pub fn awaits_concurrent_build(&self) -> bool {
+        self.relation.data().rd_createSubid != 0 && !self.definition().indisready
+    }
+
     pub fn is_partial(&self) -> bool {
         // SAFETY: the index is open.
-        !unsafe { pg_sys::RelationGetIndexPredicate(self.0.raw()) }.is_null()
+        !unsafe { pg_sys::RelationGetIndexPredicate(self.relation.raw()) }.is_null()
     }
 
     /// The number of its key columns.
@@ -216,7 +227,7 @@ impl Index {
 
     /// Whether a column has one of our operator classes.
     pub fn is_ours(&self, column: usize) -> bool {
-        Catalog::is_our_family(self.of_column(self.0.data().rd_opfamily, column))
+        Catalog::is_our_family(self.of_column(self.relation.data().rd_opfamily, column))
     }
 
     /// Whether every column has.
@@ -225,7 +236,7 @@ impl Index {
     }
 
     pub fn collation(&self, column: usize) -> Oid {
-        self.of_column(self.0.data().rd_indcollation, column)
+        self.of_column(self.relation.data().rd_indcollation, column)
     }
 
     /// The table's column that a column holds, unless it holds an expression.
@@ -238,7 +249,7 @@ impl Index {
     fn statistics(&self, column: usize) -> Option<pg_sys::FormData_pg_statistic> {
         match self.attribute(column) {
             Some(attribute) => catalog::statistics(self.definition().indrelid, attribute),
-            None => catalog::statistics(self.0.oid(), column as i16 + 1),
+            None => catalog::statistics(self.relation.oid(), column as i16 + 1),
         }
     }
 
@@ -254,6 +265,6 @@ impl Index {
     /// Has a serializable transaction taken to read all of it. That must come before the reading.
     pub(super) fn lock_predicate(&self, snapshot: pg_sys::Snapshot) {
         // SAFETY: the index is open, and the callers' snapshots are those of running scans.
-        unsafe { sys::PredicateLockRelation(self.0.raw(), snapshot) };
+        unsafe { sys::PredicateLockRelation(self.relation.raw(), snapshot) };
     }
 }

@@ -6,15 +6,16 @@
 //! can hand over to the one that it replaces, and an index works without them, only slower.
 
 use std::cell::OnceCell;
+use std::sync::OnceLock;
 
-use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
-use pgrx::pg_sys::{self, Datum, IndexAmRoutine};
+use pgrx::pg_sys::IndexAmRoutine;
 
-use super::builds::build;
-use super::scans::{get_bitmap, get_tuple};
-use super::{Index, Method, Relation};
-use crate::pg::gin;
-use crate::pg::server::guarded_fn;
+use super::{Index, Method};
+
+/// Makes our table of a method's own.
+type Replace = fn(Method, IndexAmRoutine) -> IndexAmRoutine;
+
+static REPLACE: OnceLock<Replace> = OnceLock::new();
 
 struct Routines {
     stock: IndexAmRoutine,
@@ -26,7 +27,11 @@ thread_local! {
     static ROUTINES: [OnceCell<&'static Routines>; 2] = Default::default();
 }
 
-pub(super) fn stock(method: Method) -> &'static IndexAmRoutine {
+pub fn install(replace: Replace) {
+    REPLACE.get_or_init(|| replace);
+}
+
+pub fn stock(method: Method) -> &'static IndexAmRoutine {
     let routines = ROUTINES.with(|all| all[usize::from(method == Method::Gist)].get().copied());
     &routines.expect("it was saved when ours was made").stock
 }
@@ -41,64 +46,13 @@ impl Index {
         }
         let copy = || {
             // SAFETY: an open index has its routines.
-            let stock = unsafe { *self.0.data().rd_indam };
-            let mut ours = IndexAmRoutine { amgetbitmap: Some(get_bitmap), ..stock };
-            match method {
-                Method::Gin => {
-                    ours = IndexAmRoutine { ambuild: Some(build), aminsert: Some(insert), ..ours }
-                }
-                _ => ours.amgettuple = Some(get_tuple),
-            }
+            let stock = unsafe { *self.relation.data().rd_indam };
+            let ours = REPLACE.get().expect("it is set when the library loads")(method, stock);
             &*Box::leak(Box::new(Routines { stock, ours }))
         };
         let routines =
             ROUTINES.with(|all| *all[usize::from(method == Method::Gist)].get_or_init(copy));
         // SAFETY: the copy lasts for ever. The server neither writes nor frees through this field.
-        unsafe { (*self.0.raw()).rd_indam = (&raw const routines.ours).cast_mut() };
+        unsafe { (*self.relation.raw()).rd_indam = (&raw const routines.ours).cast_mut() };
     }
 }
-
-guarded_fn!(
-    /// `aminsert`. It is GIN's own, under the settings that we choose for its pending list.
-    #[allow(clippy::too_many_arguments)]
-    fn insert(
-        index: pg_sys::Relation,
-        values: *mut Datum,
-        nulls: *mut bool,
-        place: pg_sys::ItemPointer,
-        table: pg_sys::Relation,
-        check: pg_sys::IndexUniqueCheck::Type,
-        is_unchanged: bool,
-        info: *mut pg_sys::IndexInfo,
-    ) -> bool {
-        /// Sets the two, in kilobytes, until it is dropped. No SQL runs meanwhile that could set them.
-        struct Limits([i32; 2]);
-        impl Limits {
-            fn swap(&mut self) {
-                // SAFETY: they are the backend's own variables.
-                unsafe {
-                    std::ptr::swap(&raw mut pg_sys::gin_pending_list_limit, &mut self.0[0]);
-                    std::ptr::swap(&raw mut pg_sys::work_mem, &mut self.0[1]);
-                }
-            }
-        }
-        impl Drop for Limits {
-            fn drop(&mut self) {
-                self.swap();
-            }
-        }
-
-        let insert = stock(Method::Gin).aminsert.expect("GIN can insert");
-        // SAFETY: the index is open.
-        let limits = gin::insert_limits(&Index::new(unsafe { Relation::share(index) }));
-        let mut limits =
-            limits.map(|bytes| Limits(bytes.map(|own| (own / 1024).min(i32::MAX as usize) as i32)));
-        limits.iter_mut().for_each(Limits::swap);
-        // SAFETY: the arguments are passed on as they came.
-        unsafe {
-            pg_guard_ffi_boundary(|| {
-                insert(index, values, nulls, place, table, check, is_unchanged, info)
-            })
-        }
-    }
-);

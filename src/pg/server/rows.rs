@@ -18,23 +18,28 @@ pub struct Rows<'a> {
     scratch: pg_sys::MemoryContext,
 }
 
-/// Returns the rows that `fill` pushes.
-pub(super) fn returning(call: &Call, fill: impl FnOnce(&mut Rows)) -> Datum {
-    // SAFETY: the tag is checked before anything else is read.
-    let result = unsafe { call.info().resultinfo.cast::<pg_sys::ReturnSetInfo>().as_mut() }.filter(
-        |result| {
-            result.type_ == pg_sys::NodeTag::T_ReturnSetInfo
-                && result.allowedModes & SetFunctionReturnMode::SFRM_Materialize as i32 != 0
-                && !result.expectedDesc.is_null()
-        },
-    );
-    let Some(result) = result else {
-        let message = "set-valued function called in context that cannot accept a set";
-        raise(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, message, "Call it in a FROM clause.")
-    };
-    result.returnMode = SetFunctionReturnMode::SFRM_Materialize;
-    fill(&mut Rows { result, count: 0, scratch: null_mut() });
-    Datum::null()
+impl Call {
+    /// Returns the rows that `fill` pushes.
+    pub fn returning(&self, fill: impl FnOnce(&mut Rows)) -> Datum {
+        // SAFETY: the tag is checked before anything else is read.
+        let result = unsafe { self.info().resultinfo.cast::<pg_sys::ReturnSetInfo>().as_mut() }
+            .filter(|result| {
+                result.type_ == pg_sys::NodeTag::T_ReturnSetInfo
+                    && result.allowedModes & SetFunctionReturnMode::SFRM_Materialize as i32 != 0
+                    && !result.expectedDesc.is_null()
+            });
+        let Some(result) = result else {
+            let message = "set-valued function called in context that cannot accept a set";
+            raise(
+                PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
+                message,
+                "Call it in a FROM clause.",
+            )
+        };
+        result.returnMode = SetFunctionReturnMode::SFRM_Materialize;
+        fill(&mut Rows { result, count: 0, scratch: null_mut() });
+        Datum::null()
+    }
 }
 
 impl Rows<'_> {

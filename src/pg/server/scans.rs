@@ -5,23 +5,11 @@ use pgrx::pg_sys::{self, Datum, IndexScanDesc, Oid};
 
 use super::catalog::IMPLIED;
 use super::datum::{self, Field};
+use super::fetch::place_of;
 use super::routines::stock;
-use super::{Index, Method, Relation, call, sys, version};
-use crate::graph::{OFFSET_BITS, Row};
+use super::{Index, Method, Relation, call, version};
+use crate::graph::Row;
 use crate::interrupt;
-use crate::pg::server::guarded_fn;
-use crate::pg::{gin, gist};
-
-pub(super) fn row_of(place: pg_sys::ItemPointerData) -> Row {
-    let block = Row::from(place.ip_blkid.bi_hi) << 16 | Row::from(place.ip_blkid.bi_lo);
-    block << OFFSET_BITS | Row::from(place.ip_posid)
-}
-
-pub(super) fn place_of(row: Row) -> pg_sys::ItemPointerData {
-    let block = (row >> OFFSET_BITS) as u32;
-    let ip_blkid = pg_sys::BlockIdData { bi_hi: (block >> 16) as u16, bi_lo: block as u16 };
-    pg_sys::ItemPointerData { ip_blkid, ip_posid: (row % (1 << OFFSET_BITS)) as u16 }
-}
 
 /// A handle to the right operand of one of our classes' operators. Two are equal if they are the
 /// same argument of the same scan.
@@ -35,7 +23,7 @@ pub struct Argument {
 impl Argument {
     /// # Safety
     /// `datum` is the right operand of our operator with this strategy.
-    pub(super) unsafe fn new(datum: Datum, strategy: u16, collation: Oid) -> Self {
+    pub unsafe fn new(datum: Datum, strategy: u16, collation: Oid) -> Self {
         Self { datum, strategy, collation }
     }
 
@@ -57,6 +45,8 @@ pub struct ScanKey {
     pub column: usize,
     /// `None` on a column that is not ours, for a NULL, and for a test of NULL.
     pub argument: Option<Argument>,
+    /// Whether its operand is NULL, which no row passes.
+    pub is_null: bool,
 }
 
 /// A handle to a running scan.
@@ -68,7 +58,7 @@ pub struct Scan {
 impl Scan {
     /// # Safety
     /// `raw` is running, so that its index is open and its keys are set.
-    unsafe fn new(raw: IndexScanDesc) -> Self {
+    pub unsafe fn new(raw: IndexScanDesc) -> Self {
         // SAFETY: by the caller's promise.
         Self { index: Index::new(unsafe { Relation::share((*raw).indexRelation) }), raw }
     }
@@ -86,16 +76,19 @@ impl Scan {
             let argument = is_ours.then(|| unsafe {
                 Argument::new(key.sk_argument, key.sk_strategy, self.index.collation(column))
             });
-            (ScanKey { column, argument }, &raw mut key.sk_func)
+            let is_test =
+                key.sk_flags & (pg_sys::SK_SEARCHNULL | pg_sys::SK_SEARCHNOTNULL) as i32 != 0;
+            let is_null = key.sk_flags & pg_sys::SK_ISNULL as i32 != 0 && !is_test;
+            (ScanKey { column, argument, is_null }, &raw mut key.sk_func)
         })
     }
 
     pub fn keys(&self) -> Vec<ScanKey> {
-        self.raw_keys().map(|key| key.0).collect()
+        self.raw_keys().map(|(key, _)| key).collect()
     }
 
     /// Lends out what `regram_gist_consistent` keeps for each of our keys.
-    pub fn prepare(&self, mut prepare: impl FnMut(&mut gist::Query, Argument)) {
+    pub fn prepare<T: Default + 'static>(&self, mut prepare: impl FnMut(&mut T, Argument)) {
         assert!(self.index.method() == Method::Gist);
         for (key, function) in self.raw_keys() {
             // SAFETY: GiST has put its own copy of that function into the key, and is not calling it.
@@ -121,7 +114,7 @@ impl Scan {
         self.lock_predicate();
         // SAFETY: by `new`.
         unsafe {
-            version::count_scan(self.index.0.raw());
+            version::count_scan(self.index.relation.raw());
             version::count_search(self.raw);
         }
     }
@@ -147,6 +140,17 @@ pub struct Bitmap {
 }
 
 impl Bitmap {
+    /// # Safety
+    /// `raw` is live, and may be added to.
+    pub unsafe fn new(raw: *mut pg_sys::TIDBitmap) -> Self {
+        Self { raw, rows: 0 }
+    }
+
+    /// About how many rows have been added through this handle.
+    pub fn rows(&self) -> i64 {
+        self.rows
+    }
+
     pub fn is_empty(&self) -> bool {
         // SAFETY: the bitmap is live.
         unsafe { pg_sys::tbm_is_empty(self.raw) }
@@ -173,34 +177,4 @@ impl Bitmap {
         }
         self.rows += table.rows() as i64;
     }
-}
-
-guarded_fn!(
-    /// `amgetbitmap`. It is called once after each `amrescan`, under no page lock, and always for an
-    /// MVCC snapshot.
-    pub(super) fn get_bitmap(scan: IndexScanDesc, raw: *mut pg_sys::TIDBitmap) -> i64 {
-        // SAFETY: the scan is running.
-        let (scan, mut bitmap) = (unsafe { Scan::new(scan) }, Bitmap { raw, rows: 0 });
-        match scan.index.method() {
-            Method::Gin => gin::scan(&scan, &mut bitmap),
-            _ => gist::scan(&scan, &mut bitmap),
-        }
-        bitmap.rows
-    }
-);
-
-/// GiST's `amgettuple`. It is called for each row, under no page lock.
-pub(super) unsafe extern "C-unwind" fn get_tuple(
-    scan: IndexScanDesc,
-    direction: pg_sys::ScanDirection::Type,
-) -> bool {
-    guarded_fn!(
-        fn prepare(scan: IndexScanDesc) -> sys::NextRow {
-            // SAFETY: the scan is running.
-            gist::prepare(&unsafe { Scan::new(scan) });
-            stock(Method::Gist).amgettuple.expect("GiST has plain scans")
-        }
-    );
-    // SAFETY: the arguments are passed on as they came, and there is nothing here to drop.
-    unsafe { prepare(scan)(scan, direction) }
 }

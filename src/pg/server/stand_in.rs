@@ -10,9 +10,10 @@ use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, ExprEvalOp, ExprEvalStep, ExprState};
 
-use super::call::{Call, function_info};
+use super::call::Call;
 use super::catalog::Catalog;
-use super::{Expr, TextArray, Value, datum, exports, version};
+use super::guard::guard;
+use super::{Expr, TextArray, Value, datum, version};
 
 const TRACKED_AS_C: u8 = pg_sys::TrackFunctionsLevel::TRACK_FUNC_PL as u8;
 
@@ -135,26 +136,26 @@ fn redirect(
         PgMemoryContexts::For(function.fn_mcxt).leak_and_drop_on_delete(site).cast();
     // The JIT finds a function by its OID, and the interpreter by its address.
     (function.fn_oid, function.fn_stats) = (catalog.recheck, TRACKED_AS_C);
-    function.fn_addr = Some(regram_recheck);
+    function.fn_addr = Some(answer);
     (step.d.func.finfo, step.d.func.fcinfo_data) = (&raw mut *function, call.0);
     (step.d.func.fn_addr, step.d.func.nargs) = (function.fn_addr, call.info().nargs.into());
 }
 
-#[unsafe(no_mangle)]
-pub unsafe extern "C-unwind" fn regram_recheck(fcinfo: pg_sys::FunctionCallInfo) -> Datum {
-    function_info!(regram_recheck);
-    // SAFETY: only `redirect` gives this function a state, and a step is not entered again while
-    // it runs. The stock function gets the call as it was, and there is nothing here to drop.
+/// Has a call answered by its stand-in.
+///
+/// # Safety
+/// It is a call of `regram_recheck` that has a state, which only `redirect` gives it.
+pub unsafe extern "C-unwind" fn answer(fcinfo: pg_sys::FunctionCallInfo) -> Datum {
+    // SAFETY: a step is not entered again while it runs. The stock function gets the call as it
+    // was, and there is nothing here to drop.
     unsafe {
-        let (call, own) = (Call::new(fcinfo), (*fcinfo).flinfo);
-        let Some(site) = (*own).fn_extra.cast::<Site>().as_mut() else {
-            return crate::pg::server::guard(|| exports::recheck(call));
-        };
+        let (call, function) = (Call::new(fcinfo), (*fcinfo).flinfo);
+        let site = &mut *(*function).fn_extra.cast::<Site>();
         if let (1.., Some(stock)) = (site.bypassed, site.stock.fn_addr) {
             site.bypassed -= 1;
             (*fcinfo).flinfo = &raw mut site.stock;
             let result = stock(fcinfo);
-            (*fcinfo).flinfo = own;
+            (*fcinfo).flinfo = function;
             return result;
         }
         if let Some((value, isnull)) = site.array {
@@ -162,7 +163,7 @@ pub unsafe extern "C-unwind" fn regram_recheck(fcinfo: pg_sys::FunctionCallInfo)
         }
         let Site { stand_in, stock, bypassed, array } = site;
         let mut invocation = Invocation { call, stock, bypassed, is_list: array.is_some() };
-        crate::pg::server::guard(|| call.or_null(stand_in.answer(&mut invocation)))
+        guard(|| call.or_null(stand_in.answer(&mut invocation)))
     }
 }
 

@@ -28,7 +28,7 @@ impl Locked {
         let reads = || unsafe { pg_sys::pgBufferUsage.shared_blks_read };
         let (before, start) = (reads(), Instant::now());
         // SAFETY: the index is open.
-        let buffer = unsafe { pg_sys::ReadBuffer(index.0.raw(), block) };
+        let buffer = unsafe { pg_sys::ReadBuffer(index.relation.raw(), block) };
         if reads() != before && start.elapsed() > DISK_READ {
             LAST_DISK_READ.set(Some(start));
         }
@@ -115,11 +115,11 @@ impl Pages for &Index {
     }
 
     fn blocks(&self) -> u32 {
-        self.0.blocks()
+        self.relation.blocks()
     }
 
     fn is_logged(&self) -> bool {
-        self.0.is_logged()
+        self.relation.is_logged()
     }
 
     fn may_go_on(&self) -> bool {
@@ -140,7 +140,7 @@ impl Storage for NewPages<'_> {
         interrupt::check();
         // SAFETY: the index is open, and nobody else extends one that is being built.
         unsafe {
-            let buffer = pg_sys::ReadBuffer(self.0.0.raw(), pg_sys::InvalidBlockNumber);
+            let buffer = pg_sys::ReadBuffer(self.0.relation.raw(), pg_sys::InvalidBlockNumber);
             let block = pg_sys::BufferGetBlockNumber(buffer);
             pg_sys::ReleaseBuffer(buffer);
             block
@@ -161,7 +161,7 @@ impl Storage for NewPages<'_> {
 impl NewPages<'_> {
     /// Writes all pages to the WAL, if the index needs that.
     pub fn log(self) {
-        let (index, fork) = (&self.0.0, pg_sys::ForkNumber::MAIN_FORKNUM);
+        let (index, fork) = (&self.0.relation, pg_sys::ForkNumber::MAIN_FORKNUM);
         if index.is_logged() {
             // SAFETY: the index is open, and has those blocks.
             unsafe { pg_sys::log_newpage_range(index.raw(), fork, 0, index.blocks(), true) };

@@ -8,7 +8,6 @@ use pgrx::pg_sys::{self, Datum};
 
 use super::datum::{self, Field};
 use super::{sys, version};
-use crate::pg::spellings::TRGM_FUNCTIONS;
 use crate::similarity::Measure;
 
 const LIBRARY: &CStr = c"$libdir/pg_trgm";
@@ -16,13 +15,6 @@ const LIBRARY: &CStr = c"$libdir/pg_trgm";
 thread_local! {
     static SHOW_TRGM: Cell<Option<sys::Function>> = const { Cell::new(None) };
     static THRESHOLDS: [Cell<Option<*const f64>>; 3] = const { [const { Cell::new(None) }; 3] };
-}
-
-/// The symbol of a C function, if it is one of those in pg_trgm that we know.
-pub(super) fn symbol(library: &[u8], symbol: &[u8]) -> Option<&'static str> {
-    let mut known = TRGM_FUNCTIONS.iter().map(|function| function.0);
-    (library == LIBRARY.to_bytes() || library == b"pg_trgm").then_some(())?;
-    known.find(|known| known.as_bytes() == symbol)
 }
 
 /// Loads the library, which defines its settings.

@@ -27,7 +27,7 @@ pub struct Value(Datum);
 impl Value {
     /// # Safety
     /// `datum` is `text`; it and the current memory context outlast the result.
-    pub(super) unsafe fn new(datum: Datum) -> Self {
+    pub unsafe fn new(datum: Datum) -> Self {
         Self(datum)
     }
 

@@ -3,10 +3,9 @@
 //! Each difference is written as "this version or later", so a new one takes the newest branch.
 
 use std::ffi::CStr;
+use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, Oid};
-
-use super::hooks;
 
 #[cfg(feature = "since19")]
 pub type CacheId = pg_sys::SysCacheIdentifier::Type;
@@ -152,6 +151,33 @@ pub unsafe fn add_tid_paths(root: *mut pg_sys::PlannerInfo, rel: *mut pg_sys::Re
     }
 }
 
+/// `make_simple_restrictinfo`.
+///
+/// # Safety
+/// `root` is live, and `clause` is one of its query's that is no AND.
+pub unsafe fn restriction(
+    root: *mut pg_sys::PlannerInfo,
+    clause: *mut pg_sys::Expr,
+) -> *mut pg_sys::RestrictInfo {
+    let none = std::ptr::null_mut();
+    // SAFETY: by the caller's promise.
+    unsafe {
+        cfg_select! {
+            feature = "since16" => {
+                pg_sys::make_restrictinfo(root, clause, true, false, false, false, 0, none, none, none)
+            }
+            _ => { pg_sys::make_restrictinfo(root, clause, true, false, false, 0, none, none, none) }
+        }
+    }
+}
+
+pub fn is_disabled(_path: &pg_sys::Path) -> bool {
+    cfg_select! {
+        feature = "since18" => { _path.disabled_nodes > 0 }
+        _ => { false }
+    }
+}
+
 pub fn is_descending(key: &pg_sys::PathKey) -> bool {
     cfg_select! {
         feature = "since18" => { key.pk_cmptype == pg_sys::CompareType::COMPARE_GT }
@@ -184,19 +210,21 @@ pub unsafe fn begin_fetching(table: pg_sys::Relation) -> Option<*mut pg_sys::Ind
     }
 }
 
-/// Calls `hooks::table_opened` once the planner has described a table's indexes. The hook itself
-/// is not guarded, so that another hook's errors pass through untouched.
-pub fn install_table_hook() {
+/// Calls `opened` once the planner has described a table's indexes. The hook itself is not guarded,
+/// so that another hook's errors pass through untouched.
+pub fn install_table_hook(opened: unsafe extern "C-unwind" fn(*mut pg_sys::RelOptInfo)) {
+    static OPENED: OnceLock<unsafe extern "C-unwind" fn(*mut RelOptInfo)> = OnceLock::new();
+    OPENED.get_or_init(|| opened);
     macro_rules! chain {
         ($hook:ident: $kind:ident, $rel:ident of ($($argument:ident: $type:ty),*)) => {{
-            static PREVIOUS: std::sync::OnceLock<pg_sys::$kind> = std::sync::OnceLock::new();
+            static PREVIOUS: OnceLock<pg_sys::$kind> = OnceLock::new();
             unsafe extern "C-unwind" fn hook($($argument: $type),*) {
                 // SAFETY: the arguments are passed on as they came.
                 unsafe {
                     if let Some(Some(previous)) = PREVIOUS.get() {
                         previous($($argument),*);
                     }
-                    hooks::table_opened($rel);
+                    OPENED.get().inspect(|opened| opened($rel));
                 }
             }
             // SAFETY: hooks are set while the backend does nothing else.

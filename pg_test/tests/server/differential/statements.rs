@@ -32,6 +32,11 @@ const SEARCHES: &[&str] = &[
     "coalesce(#, '') ILIKE '%' || ? || '%'",
     "coalesce(#, '/12 ') LIKE '%' || ? || '%'",
     "coalesce(#, '') = ?",
+    "# LIKE ALL ('{}')",
+    "# ~ ANY ('{}')",
+    "# LIKE ALL (string_to_array(?, '/'))",
+    "# IS NOT NULL AND # ILIKE ALL (string_to_array(left(?, 0), ','))",
+    "# ~~~ ALL ('{}')",
 ];
 
 const WORDS: &[&str] = &["/12 ", "/123 U", "7 user=a", "GET a", "put c", "東京", "x", "", "%_"];
@@ -44,6 +49,22 @@ const FAILING: &[&str] = &[
     "regexp_like(#, current_setting('app.unset'))",
     "strpos(#, current_setting('app.unset')) > 0",
     "regexp_like(#, 'a', 'g')",
+];
+
+/// Joins in which a pattern that is no regex, or no number, stands behind a guard.
+const GUARDED: &[&str] = &[
+    "(r.is_regex AND regexp_like(#, r.pattern)) OR (NOT r.is_regex AND strpos(#, r.pattern) > 0)",
+    "(r.is_regex AND # ~ r.pattern) OR (NOT r.is_regex AND starts_with(#, r.pattern))",
+    "(r.is_regex OR t.id < -5) AND lower(#) ~ r.pattern",
+    "(r.pattern = '' AND t.id = r.pattern::int) OR strpos(#, r.pattern) > 0",
+    "(r.pattern = '' AND strpos(#, r.pattern::int::text) > 0) OR strpos(#, r.pattern) > 0",
+];
+
+/// Words that count how often they are evaluated.
+const VOLATILE: &[&str] = &[
+    "(CASE WHEN 2 IN (SELECT nextval('calls')) THEN '/12 ' ELSE 'x' END)",
+    "(SELECT '/1' || nextval('calls'))",
+    "('/1' || nextval('calls') % 3)",
 ];
 
 struct Statements {
@@ -81,7 +102,17 @@ impl Statements {
     }
 
     fn statement(&mut self) -> String {
-        let table = self.pick(&["logs", "logs", "parts", "others", "shielded"]);
+        let table = self.pick(&[
+            "logs",
+            "logs",
+            "parts",
+            "others",
+            "shielded",
+            "guarded",
+            "barren",
+            "ONLY parts",
+            "empty",
+        ]);
         let (alone, joined) =
             (self.condition("t", None, 2), self.condition("t", Some("w.word"), 1));
         let join = self.pick(&["JOIN", "LEFT JOIN", "RIGHT JOIN"]);
@@ -89,7 +120,7 @@ impl Statements {
         let sides = sides.replace("JOIN", join).replace('#', table);
         let failing = self.pick(FAILING).replace('#', "t.body");
         let select = "SELECT count(*), sum(t.id) FROM";
-        match self.rng.u8(..12) {
+        match self.rng.u8(..19) {
             0 | 1 => format!("{select} {table} t WHERE {alone}"),
             2 => format!("SELECT id FROM {table} t WHERE {alone} ORDER BY id DESC LIMIT 5"),
             3 => format!("{select} {sides} ON {joined}"),
@@ -115,6 +146,37 @@ impl Statements {
             ),
             9 => format!("{select} logs t WHERE t.id + 0 < 0 AND ({failing} OR {failing} IS NULL)"),
             10 => format!("{select} logs t WHERE {}{failing}", self.pick(&["", "t.id < 0 AND "])),
+            11 => format!(
+                "{select} rules r JOIN {table} t ON {}",
+                self.pick(GUARDED).replace('#', "t.body")
+            ),
+            12 => format!(
+                "SELECT count(*), currval('calls') FROM (SELECT setval('calls', 1)) first, LATERAL
+                 (SELECT FROM logs t WHERE {} OFFSET 0) found",
+                self.pick(&SEARCHES[3..]).replace('?', self.pick(VOLATILE)).replace('#', "t.body")
+            ),
+            13 => format!(
+                "SELECT body, count(*) FROM (SELECT {} AS body, id FROM {table} t WHERE {alone}) t
+                 WHERE {} GROUP BY ROLLUP (body) ORDER BY 1, 2 LIMIT 9",
+                self.pick(&["coalesce(body, 'x')", "lower(body)", "body"]),
+                self.condition("t", None, 0)
+            ),
+            14 => {
+                format!("{select} {} t WHERE {failing}", self.pick(&["empty", "emptied", "barren"]))
+            }
+            15 => format!(
+                "{select} logs t WHERE (id % 100 = 0 AND {}) OR {}",
+                self.condition("t", None, 0),
+                self.condition("t", None, 0)
+            ),
+            16 => format!(
+                "{select} {table} t, words w WHERE {alone} AND (({} AND w.id = 7) OR ({} AND w.id = 8))",
+                self.condition("t", None, 0),
+                self.condition("t", None, 0)
+            ),
+            17 => {
+                format!("{select} {table} t WHERE id{} > 0", " + id".repeat(self.rng.usize(..2000)))
+            }
             _ => format!(
                 "{select} logs t WHERE {} AND length(t.body::int::text) > 1",
                 self.pick(&[r"regexp_like(t.body, '^\d+$')", r"regexp_like(t.body, '^\d+$', 'n')"])
@@ -139,6 +201,18 @@ fn create_tables(db: &mut Db) {
          CREATE INDEX ON parts (id);
          CREATE INDEX ON parts (body text_pattern_ops);
          CREATE VIEW shielded WITH (security_barrier) AS SELECT * FROM logs WHERE id % 3 > 0;
+         CREATE INDEX ON logs ((id % 100)) WHERE body IS NOT NULL;
+         CREATE TABLE guarded AS TABLE logs;
+         ALTER TABLE guarded ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY odd ON guarded USING (id % 2 = 1);
+         CREATE TABLE barren (LIKE logs) PARTITION BY RANGE (id);
+         CREATE TABLE empty (LIKE logs);
+         CREATE TABLE emptied AS TABLE logs;
+         CREATE TABLE rules (is_regex, pattern) AS VALUES (true, '/12 '), (false, 'f(x');
+         INSERT INTO logs VALUES (3004, 'call f(x) now');
+         CREATE SEQUENCE calls;
+         GRANT ALL ON calls TO PUBLIC;
+         CREATE OPERATOR ~~~ (LEFTARG = text, RIGHTARG = text, FUNCTION = regexp_like);
          CREATE TABLE words (id, word) AS
              VALUES (7, '/12 '), (8, 'GET a'), (9, 'x'), (17, NULL), (27, 'nowhere');
          GRANT SELECT ON ALL TABLES IN SCHEMA public TO PUBLIC;
@@ -150,18 +224,21 @@ fn create_tables(db: &mut Db) {
 
 #[test]
 fn statements_give_the_stock_rows_and_errors() {
-    let (count, seed) = (setting("PAIRS", 400_000) / 800, setting("SEED", 1));
+    let (count, seed) = (setting("PAIRS", 400_000) / 500, setting("SEED", 1));
     let mut faults = Vec::new();
     for method in METHODS {
         let mut dbs = [SERVER.stock_database(""), SERVER.database("")];
         dbs.iter_mut().for_each(create_tables);
-        for (table, column) in [("logs", "body"), ("parts", "body"), ("words", "word")] {
+        let tables = ["logs", "parts", "guarded", "barren", "empty", "emptied"];
+        for (table, column) in
+            tables.map(|table| (table, "body")).into_iter().chain([("words", "word")])
+        {
             dbs[1].run(&format!(
                 "CREATE INDEX ON {table} USING {method} ({column} {method}_regram_ops)"
             ));
         }
         dbs[1].run("REVOKE EXECUTE ON FUNCTION regram_embed_flags FROM PUBLIC");
-        dbs.iter_mut().for_each(|db| db.run("ANALYZE"));
+        dbs.iter_mut().for_each(|db| db.run("ANALYZE; DELETE FROM emptied"));
 
         let rng = Rng::with_seed((seed + method.len() * 1000) as u64);
         let mut generator = Statements { rng, has_parameter: false };
@@ -171,14 +248,16 @@ fn statements_give_the_stock_rows_and_errors() {
             let mode = generator.pick(&["force_generic_plan", "force_custom_plan"]);
             let planner = generator.pick(&["seqscan = on", "seqscan = off", "hashjoin = off"]);
             let execute = format!("EXECUTE tested('{word}')");
-            // The second run is another role's, with the plan that the first has left.
+            // The second run is another role's, with the plan that the first has left. Any index
+            // scan drops the tests that an empty list proves, and the check of their functions too.
+            let role = if statement.contains("('{}')") { "NONE" } else { "pg_monitor" };
             let steps = [
                 format!(
                     "DEALLOCATE ALL; RESET ALL; SET jit = off; SET plan_cache_mode = {mode};
                      SET enable_{planner}; PREPARE tested(text) AS {statement}"
                 ),
                 execute.clone(),
-                format!("SET LOCAL ROLE pg_monitor; {execute}"),
+                format!("SET LOCAL ROLE {role}; {execute}"),
             ];
             let [stock, ours] =
                 dbs.each_mut().map(|db| steps.each_ref().map(|sql| db.outcome(sql)));
@@ -189,4 +268,41 @@ fn statements_give_the_stock_rows_and_errors() {
         }
     }
     assert!(faults.is_empty(), "SEED={seed}, {} faults:\n{}", faults.len(), faults.join("\n"));
+}
+
+/// Cursors that move either way and update their rows, over the orders that our own node gives.
+#[test]
+fn cursors_behave_as_over_a_sort() {
+    let mut dbs = [SERVER.stock_database(""), SERVER.database("")];
+    if !dbs.iter_mut().all(|db| db.with_contrib(&["pg_trgm"])) {
+        return;
+    }
+    dbs.iter_mut().for_each(create_tables);
+    dbs[1].run("CREATE INDEX ON logs USING gin (body gin_regram_ops); CREATE INDEX ON emptied USING gin (body gin_regram_ops)");
+    dbs.iter_mut().for_each(|db| db.run("ANALYZE; DELETE FROM emptied"));
+    let mut generator =
+        Statements { rng: Rng::with_seed(setting("SEED", 1) as u64), has_parameter: false };
+    for _ in 0..setting("PAIRS", 400_000) / 4000 {
+        let query = generator.pick(&[
+            "'GET a/12'",
+            "'user'",
+            "current_setting('app.unset', true)",
+            "current_setting('app.unset')",
+            "unnest('{put,get}'::text[])",
+        ]);
+        let (table, condition) =
+            (generator.pick(&["logs", "logs", "emptied"]), generator.condition("t", None, 0));
+        let condition = generator.rng.choice(["true", "id + 0 < 0", &condition]).unwrap();
+        let declare = format!(
+            "BEGIN; DECLARE nearest {} CURSOR FOR SELECT body <-> {query} FROM {table} t WHERE {condition} ORDER BY 1 LIMIT 6",
+            generator.pick(&["", "SCROLL"])
+        );
+        let moves = ["NEXT", "2", "PRIOR", "BACKWARD 3", "ALL", "FIRST", "LAST", "ABSOLUTE 3"];
+        let fetches = (0..5).map(|_| format!("FETCH {} FROM nearest", generator.pick(&moves)));
+        let steps: Vec<_> =
+            [declare].into_iter().chain(fetches).chain(["ROLLBACK".to_owned()]).collect();
+        let [stock, ours] =
+            dbs.each_mut().map(|db| Vec::from_iter(steps.iter().map(|sql| db.outcome(sql))));
+        assert_eq!(ours, stock, "{steps:#?}");
+    }
 }

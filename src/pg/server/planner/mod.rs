@@ -1,10 +1,16 @@
 //! A table that is being planned, its restrictions, its indexes and its paths.
 
 mod draft;
+mod estimator;
 mod index;
+mod path;
+mod restriction;
+mod seal;
 mod table;
 
-pub use draft::Draft;
-pub(super) use index::indexes_of;
-pub use index::{Costs, IndexInfo, IndexPath, Pass};
-pub use table::{Restriction, Table};
+pub use estimator::{Costs, IndexPath};
+pub use index::IndexInfo;
+pub use path::Path;
+pub use restriction::Restriction;
+pub use seal::Seal;
+pub use table::{SortKey, Table};

@@ -1,30 +1,23 @@
 //! A plain table that is being planned.
 
+use std::any::Any;
+use std::cell::RefCell;
 use std::ffi::c_void;
 use std::ptr::null_mut;
+use std::rc::Rc;
 
-use pgrx::pg_sys::{self, PlannerInfo, RangeTblEntry, RelOptInfo, RestrictInfo};
+use pgrx::PgMemoryContexts;
+use pgrx::pg_sys::{self, PlannerInfo, RangeTblEntry, RelOptInfo};
+use rustc_hash::FxHashMap;
 
-use super::{IndexInfo, indexes_of};
-use crate::pg::server::guarded_fn;
-use crate::pg::server::list::{ints, items, list_of};
-use crate::pg::server::{Expr, Ordering, nearest, version};
+use super::{IndexInfo, Restriction};
+use crate::pg::server::guard::guarded_fn;
+use crate::pg::server::list::{ints, items};
+use crate::pg::server::{Expr, version};
 
-/// A handle to a clause of a query, with what the planner knows of it.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Restriction(pub(super) *mut RestrictInfo);
-
-impl Restriction {
-    pub fn clause(self) -> Expr {
-        // SAFETY: a restriction has its clause.
-        unsafe { Expr::new((*self.0).clause) }
-    }
-
-    /// Sets the estimate of the share of rows that pass.
-    pub fn set_share(self, share: f64) {
-        // SAFETY: the field is the planner's memo of just that.
-        unsafe { (*self.0).norm_selec = share.clamp(0.0, 1.0) };
-    }
+thread_local! {
+    /// What has been worked out about each table, until the planner's memory goes.
+    static NOTES: RefCell<FxHashMap<*mut RelOptInfo, Rc<dyn Any>>> = RefCell::default();
 }
 
 /// The first key by which the query wants its rows sorted.
@@ -32,14 +25,14 @@ pub struct SortKey {
     pub expression: Expr,
     pub is_descending: bool,
     pub nulls_first: bool,
-    key: *mut pg_sys::PathKey,
+    pub(in crate::pg::server) key: *mut pg_sys::PathKey,
 }
 
 /// A handle to the table.
 #[derive(Clone, Copy)]
 pub struct Table {
-    pub(super) root: *mut PlannerInfo,
-    pub(super) rel: *mut RelOptInfo,
+    pub(in crate::pg::server) root: *mut PlannerInfo,
+    pub(in crate::pg::server) rel: *mut RelOptInfo,
 }
 
 impl Table {
@@ -47,7 +40,7 @@ impl Table {
     ///
     /// # Safety
     /// `root` is planning `rel`, and `entry` is its own.
-    pub(in super::super) unsafe fn new(
+    pub unsafe fn new(
         root: *mut PlannerInfo,
         rel: *mut RelOptInfo,
         entry: *mut RangeTblEntry,
@@ -56,29 +49,54 @@ impl Table {
         let is_plain = unsafe {
             (*rel).rtekind == pg_sys::RTEKind::RTE_RELATION
                 && !(*entry).inh
+                // One without partitions, or under ONLY, has indexes that have no files.
+                && (*entry).relkind as u8 != pg_sys::RELKIND_PARTITIONED_TABLE
                 && (*entry).tablesample.is_null()
                 && !pg_sys::is_dummy_rel(rel)
         };
         is_plain.then_some(Self { root, rel })
     }
 
-    /// The table of a range table's entry.
+    /// The table of a range table's entry, if its clauses are final and it has no size yet.
     ///
     /// # Safety
     /// `root` is live.
-    pub(in super::super) unsafe fn find(
-        root: *mut PlannerInfo,
-        entry: *mut RangeTblEntry,
-    ) -> Option<Self> {
+    pub unsafe fn being_sized(root: *mut PlannerInfo, entry: *mut RangeTblEntry) -> Option<Self> {
         // SAFETY: both arrays are of that size, and an entry and its relation have the same place.
-        unsafe {
+        let table = unsafe {
             let mut places = 1..(*root).simple_rel_array_size as usize;
             let place = places.find(|&place| *(*root).simple_rte_array.add(place) == entry)?;
-            Self::new(root, (*(*root).simple_rel_array.add(place)).as_mut()?, entry)
-        }
+            Self::new(root, (*(*root).simple_rel_array.add(place)).as_mut()?, entry)?
+        };
+        // The server gives the indexes their restrictions just before it sizes the table.
+        let has_clauses = |index: &IndexInfo| !index.info().indrestrictinfo.is_null();
+        (table.rel().rows == 0.0 && table.indexes().iter().any(has_clauses)).then_some(table)
     }
 
-    pub(super) fn rel(&self) -> &RelOptInfo {
+    /// What `work_out` makes of the table, the first time that it is asked.
+    pub fn note<T: 'static>(self, work_out: impl FnOnce() -> T) -> Rc<T> {
+        struct Forget(*mut RelOptInfo);
+        impl Drop for Forget {
+            fn drop(&mut self) {
+                NOTES.with_borrow_mut(|notes| notes.remove(&self.0));
+            }
+        }
+        let note = NOTES.with_borrow(|notes| notes.get(&self.rel).cloned()).unwrap_or_else(|| {
+            let note: Rc<dyn Any> = Rc::new(work_out());
+            PgMemoryContexts::For(self.root().planner_cxt)
+                .leak_and_drop_on_delete(Forget(self.rel));
+            NOTES.with_borrow_mut(|notes| notes.insert(self.rel, Rc::clone(&note)));
+            note
+        });
+        note.downcast().expect("a table has one kind of note")
+    }
+
+    /// Drops the note before the planner's memory goes.
+    pub fn drop_note(self) {
+        NOTES.with_borrow_mut(|notes| notes.remove(&self.rel));
+    }
+
+    pub(in crate::pg::server) fn rel(&self) -> &RelOptInfo {
         // SAFETY: by `new`.
         unsafe { &*self.rel }
     }
@@ -113,10 +131,6 @@ impl Table {
         self.rel().tuples.max(1.0)
     }
 
-    pub(in super::super) fn is_unsized(&self) -> bool {
-        self.rel().rows == 0.0
-    }
-
     /// Whether the query may stop before it has all rows, as under `LIMIT` or `EXISTS`.
     pub fn may_stop_early(&self) -> bool {
         self.rel().consider_startup
@@ -130,17 +144,57 @@ impl Table {
 
     /// Whether a policy or a security barrier may hide some of its rows from the user.
     pub fn has_hidden_rows(&self) -> bool {
-        let has_policy = |place: usize| {
-            // SAFETY: each place has its entry.
-            unsafe { !(**self.root().simple_rte_array.add(place)).securityQuals.is_null() }
-        };
+        // SAFETY: each place has its entry.
+        let entry = |place: usize| unsafe { &**self.root().simple_rte_array.add(place) };
+        self.lineage().any(|place| !entry(place).securityQuals.is_null())
+            || self.may_be_behind_barrier()
+    }
+
+    /// Whether a query around this one has a security barrier, through which the planner passes a
+    /// clause that cannot leak. That is then not told from the view's own.
+    pub fn may_be_behind_barrier(&self) -> bool {
         // SAFETY: a planner has its query, with a range table.
-        let has_barrier = |outer: &PlannerInfo| unsafe {
+        self.planners().skip(1).any(|outer| unsafe {
             outer.qual_security_level > 0
                 || items::<RangeTblEntry>((*outer.parse).rtable)
                     .any(|entry| (*entry).security_barrier)
-        };
-        self.lineage().any(has_policy) || self.planners().skip(1).any(has_barrier)
+        })
+    }
+
+    /// Whether a policy has to be applied before a clause.
+    pub fn is_after_policy(&self, restriction: Restriction) -> bool {
+        restriction.info().security_level > self.rel().baserestrict_min_security
+    }
+
+    /// Whether an expression reads a column of this table.
+    pub fn is_read_by(&self, expression: Expr) -> bool {
+        // SAFETY: both are live.
+        unsafe {
+            pg_sys::bms_overlap(pg_sys::pull_varnos(self.root, expression.raw()), self.rel().relids)
+        }
+    }
+
+    /// Whether evaluating an expression once more, or less, could show. The server's own test does
+    /// not look into subqueries, of which those that set a parameter run only once.
+    pub fn is_volatile(&self, expression: Expr) -> bool {
+        // SAFETY: the expression is live, and each subplan has its planner in that list.
+        unsafe {
+            let planners = || items::<PlannerInfo>((*self.root().glob).subroots);
+            let is_volatile = |plan: &pg_sys::SubPlan| {
+                let top = planners().nth(plan.plan_id as usize - 1);
+                let outwards = |root: *mut PlannerInfo| {
+                    std::iter::successors(root.as_ref(), |root| root.parent_root.as_ref())
+                };
+                planners()
+                    .filter(|&root| {
+                        outwards(root).any(|outer| top == Some((&raw const *outer).cast_mut()))
+                    })
+                    .any(|root| pg_sys::contain_volatile_functions((*root).parse.cast()))
+            };
+            pg_sys::contain_volatile_functions(expression.raw())
+                || pg_sys::expression_returns_set(expression.raw())
+                || expression.any(&mut |node| node.cast().is_some_and(is_volatile))
+        }
     }
 
     /// Whether a parameter is the result of a subquery, which runs when it is first read.
@@ -148,25 +202,25 @@ impl Table {
         // SAFETY: the lists hold subplans, which list their parameters.
         self.planners().any(|root| unsafe {
             items::<pg_sys::SubPlan>(root.init_plans)
-                .any(|plan| ints((*plan).setParam).any(|own| own == parameter))
+                .any(|plan| ints((*plan).setParam).any(|set| set == parameter))
         })
     }
 
     pub fn indexes(&self) -> Vec<IndexInfo> {
         // SAFETY: by `new`.
-        unsafe { indexes_of(self.rel) }
+        unsafe { IndexInfo::all_of(self.rel) }
     }
 
     /// The clauses on this table alone.
     pub fn restrictions(&self) -> Vec<Restriction> {
         // SAFETY: it is a list of those.
-        unsafe { items(self.rel().baserestrictinfo) }.map(Restriction).collect()
+        unsafe { Restriction::all_of(self.rel().baserestrictinfo) }
     }
 
     /// The clauses that join it to others, but for equalities.
     pub fn join_clauses(&self) -> Vec<Restriction> {
         // SAFETY: it is a list of those.
-        unsafe { items(self.rel().joininfo) }.map(Restriction).collect()
+        unsafe { Restriction::all_of(self.rel().joininfo) }
     }
 
     /// The equalities that join an expression which passes `test` to other tables.
@@ -189,7 +243,7 @@ impl Table {
         let (test, lateral) = ((&raw mut test).cast(), self.rel().lateral_referencers);
         // SAFETY: this is how the server finds them for an index's column.
         unsafe {
-            items(pg_sys::generate_implied_equalities_for_column(
+            Restriction::all_of(pg_sys::generate_implied_equalities_for_column(
                 self.root,
                 self.rel,
                 Some(matches),
@@ -197,8 +251,6 @@ impl Table {
                 lateral,
             ))
         }
-        .map(Restriction)
-        .collect()
     }
 
     /// An expression with its stable functions run, which may raise their errors.
@@ -238,18 +290,6 @@ impl Table {
         }
     }
 
-    /// Whether another kind of index finds its rows for this cost or less.
-    pub fn has_lookup_within(&self, cost: f64) -> bool {
-        // SAFETY: it is a list of paths, whose tags tell their types.
-        unsafe { items::<pg_sys::IndexPath>(self.rel().pathlist) }.any(|path| unsafe {
-            (*path).path.type_ == pg_sys::NodeTag::T_IndexPath
-                && (*path).path.total_cost <= cost
-                && (*path).path.param_info.is_null()
-                && !(*path).indexclauses.is_null()
-                && IndexInfo((*path).indexinfo).our_columns().is_empty()
-        })
-    }
-
     /// The first sort key, if it is a float that this table's rows alone decide.
     pub fn sort_key(&self) -> Option<SortKey> {
         const FLOAT_ORDER: pg_sys::Oid = pg_sys::Oid::from_u32(1970);
@@ -259,9 +299,14 @@ impl Table {
             let key = items::<pg_sys::PathKey>(self.root().query_pathkeys).next()?;
             ((*key).pk_opfamily == FLOAT_ORDER && !(*(*key).pk_eclass).ec_has_volatile)
                 .then_some(())?;
-            let (columns, own) = ((*self.rel().reltarget).exprs, self.rel().relids);
-            let member =
-                pg_sys::find_computable_ec_member(self.root, (*key).pk_eclass, columns, own, false);
+            let (columns, tables) = ((*self.rel().reltarget).exprs, self.rel().relids);
+            let member = pg_sys::find_computable_ec_member(
+                self.root,
+                (*key).pk_eclass,
+                columns,
+                tables,
+                false,
+            );
             Some(SortKey {
                 expression: Expr::new(member.as_ref()?.em_expr),
                 is_descending: version::is_descending(&*key),
@@ -271,40 +316,8 @@ impl Table {
         }
     }
 
-    /// Whether its rows are only read, as plain columns, and with no parameter from a join.
-    pub fn is_read_plainly(&self) -> bool {
-        let is_system = |node: Expr| node.column().is_some_and(|number| number < 0);
-        // SAFETY: the query and the table's target are live.
-        let (query, columns) =
-            unsafe { (&*self.root().parse, Expr::new((*self.rel().reltarget).exprs)) };
-        let mut expressions =
-            self.restrictions().into_iter().map(Restriction::clause).chain([columns]);
-        query.commandType == pg_sys::CmdType::CMD_SELECT
-            && self.root().rowMarks.is_null()
-            && self.rel().lateral_relids.is_null()
-            && !expressions.any(|expression| expression.any(&mut |node| is_system(node)))
-    }
-
-    /// Offers our own node for rows in the order of `key`, with its start-up and total cost.
-    pub fn add_nearest_path(
-        &self,
-        key: &SortKey,
-        query: Expr,
-        ordering: Ordering,
-        costs: [f64; 2],
-    ) {
-        let path = pg_sys::Path {
-            parent: self.rel,
-            pathtarget: self.rel().reltarget,
-            rows: self.rel().rows,
-            startup_cost: costs[0],
-            total_cost: costs[1],
-            pathkeys: list_of([key.key]),
-            ..Default::default()
-        };
-        // SAFETY: the path is whole, and is for this table.
-        unsafe {
-            pg_sys::add_path(self.rel, nearest::path(path, ordering, [key.expression, query]))
-        };
+    /// Whether its rows take no parameter from a join.
+    pub fn stands_alone(&self) -> bool {
+        self.rel().lateral_relids.is_null()
     }
 }

@@ -3,13 +3,14 @@
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::call::{Call, sql_function};
-use super::datum::Field;
-use super::{datum, raise};
 use crate::pattern::{Operator, embed_flags};
 use crate::pg::functions::{self, Text};
+use crate::pg::server::call::{Call, function_info, sql_function};
+use crate::pg::server::datum::Field;
+use crate::pg::server::guard::guard;
+use crate::pg::server::{datum, raise, stand_in};
 use crate::pg::spellings::builtin;
-use crate::pg::{condition, searches};
+use crate::pg::{condition, decided, searches};
 
 sql_function!(
     fn regram_trigrams(call: Call) -> Datum {
@@ -75,7 +76,7 @@ sql_function!(
 /// `value OP pattern`, for a call whose first argument is the value.
 fn matches(call: &Call, operator: Operator, pattern: &[u8]) -> bool {
     let verdict = searches::for_operator(pattern, operator, call.collation()).matches(call.text(0));
-    functions::counted(verdict).unwrap_or_else(|| {
+    decided::counted(verdict).unwrap_or_else(|| {
         let (function, pattern) = (builtin(operator).function, datum::varlena(pattern));
         // SAFETY: the function takes two `text`s.
         unsafe { pg_sys::OidFunctionCall2Coll(function, call.collation(), call.datum(0), pattern) }
@@ -84,9 +85,19 @@ fn matches(call: &Call, operator: Operator, pattern: &[u8]) -> bool {
     })
 }
 
-/// `regram_recheck`, when SQL calls it. In a plan it is the door to a `StandIn`.
-pub fn recheck(call: Call) -> Datum {
-    matches(&call, condition::operator(call.int(2)), call.text(1)).into()
+/// `value OP pattern` when SQL calls it. In a plan that the JIT has compiled, it is the door to a
+/// stand-in.
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn regram_recheck(fcinfo: pg_sys::FunctionCallInfo) -> Datum {
+    function_info!(regram_recheck);
+    // SAFETY: the server passes a call that lasts until we return, and there is nothing to drop.
+    unsafe {
+        let call = Call::new(fcinfo);
+        if !(*call.info().flinfo).fn_extra.is_null() {
+            return stand_in::answer(fcinfo);
+        }
+        guard(|| matches(&call, condition::operator(call.int(2)), call.text(1)).into())
+    }
 }
 
 sql_function!(

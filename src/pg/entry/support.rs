@@ -11,10 +11,10 @@ use std::slice;
 use pgrx::pg_sys::{self, Datum, GISTENTRY};
 use pgrx::{PgMemoryContexts, PgSqlErrorCode};
 
-use super::call::{Call, function_info, sql_function};
-use super::list::node;
-use super::{Argument, Value, datum, raise};
 use crate::graph::{Packed, Term};
+use crate::pg::server::call::{Call, function_info, sql_function};
+use crate::pg::server::list::{node, palloc_copy};
+use crate::pg::server::{Argument, Value, datum, raise};
 use crate::pg::{gin, gist, locale};
 use crate::trigram::signature::{self, DEFAULT_SIGLEN, MAX_SIGLEN};
 use crate::trigram::{self, Key};
@@ -35,7 +35,7 @@ fn declare_options(call: &Call, size: usize) -> *mut pg_sys::local_relopts {
 // `extra_data` of a range is its term, and that of the last entry is the graph.
 
 fn key_array(keys: impl ExactSizeIterator<Item = Key>) -> Datum {
-    datum::palloc_copy(keys.map(|key| Datum::from(key.0))).into()
+    palloc_copy(keys.map(|key| Datum::from(key.0))).into()
 }
 
 sql_function!(
@@ -84,8 +84,8 @@ sql_function!(
         let packed: &Rc<Packed> =
             unsafe { &*PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(packed) };
         let terms = || (0..packed.terms.len() + 1).map(|at| packed.terms.get(at));
-        let ranges = datum::palloc_copy(terms().map(|term| term.is_some_and(Term::is_range)));
-        let extra = datum::palloc_copy(terms().map(|term| match term {
+        let ranges = palloc_copy(terms().map(|term| term.is_some_and(Term::is_range)));
+        let extra = palloc_copy(terms().map(|term| match term {
             Some(range @ Term::Range(_)) => (&raw const *range).cast::<c_void>(),
             Some(Term::Key(_)) => null(),
             None => Rc::as_ptr(packed).cast(),
@@ -254,7 +254,7 @@ sql_function!(
         let side = |range: std::ops::Range<usize>| {
             // In a multicolumn index GiST moves entries across, so each side has room for all.
             let offsets =
-                datum::palloc_copy((0..entries.len() + 1).map(|at| (range.start + at + 1) as u16));
+                palloc_copy((0..entries.len() + 1).map(|at| (range.start + at + 1) as u16));
             let union = signature::union(&entries[range.clone()], siglen(&call));
             (offsets, range.len() as i32, datum::varlena(&union))
         };

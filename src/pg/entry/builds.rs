@@ -1,4 +1,4 @@
-//! How a build comes to be ours, and the table that it reads.
+//! How a build comes to be ours.
 
 use std::cell::RefCell;
 use std::ffi::c_void;
@@ -7,14 +7,12 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::catalog::{self, Catalog};
-use super::list::node;
-use super::routines::stock;
-use super::scans::row_of;
-use super::{Index, Method, NewPages, Relation, TemporaryFile, Value, sys, version};
-use crate::graph::Row;
 use crate::pg::gin;
-use crate::pg::server::guarded_fn;
+use crate::pg::server::catalog::{self, Catalog};
+use crate::pg::server::guard::guarded_fn;
+use crate::pg::server::list::node;
+use crate::pg::server::routines::stock;
+use crate::pg::server::{Heap, Index, Method, Relation, version};
 
 /// How often the news of a concurrent build is passed on to the next transaction.
 const RELAYS: u32 = 4;
@@ -81,7 +79,7 @@ guarded_fn!(
         // SAFETY: our lock keeps the index in being, or else the concurrent build's lock on its table.
         let Some(index) = (unsafe { Relation::cached(oid) }).map(Index::new) else { return };
         index.adopt();
-        if !is_unbuilt && index.0.data().rd_createSubid != 0 && !index.definition().indisready {
+        if !is_unbuilt && index.awaits_concurrent_build() {
             UNBUILT.with_borrow_mut(|unbuilt| {
                 unbuilt.push(Unbuilt { index: oid, relays_left: RELAYS, is_relayed: false })
             });
@@ -123,89 +121,6 @@ fn relay(index: Oid) {
     }
 }
 
-/// A handle to the table of a build.
-pub struct Heap<'a> {
-    pub table: Relation,
-    pub index: &'a Index,
-    info: *mut pg_sys::IndexInfo,
-}
-
-type Visit<'a> = (usize, &'a mut dyn FnMut(Row, usize, Option<Value>));
-
-impl<'a> Heap<'a> {
-    pub fn temporary_file(&self) -> TemporaryFile {
-        TemporaryFile::new()
-    }
-
-    pub fn new_pages(&self) -> NewPages<'a> {
-        NewPages(self.index)
-    }
-
-    /// Calls `visit` with each value that the index must hold, its row and its column. All columns
-    /// must be ours. The pages come in order, and the progress is reported. Gives the live rows.
-    pub fn scan(&self, visit: &mut dyn FnMut(Row, usize, Option<Value>)) -> f64 {
-        guarded_fn!(
-            fn each_row(
-                _index: pg_sys::Relation,
-                place: pg_sys::ItemPointer,
-                values: *mut Datum,
-                nulls: *mut bool,
-                _is_alive: bool,
-                state: *mut c_void,
-            ) {
-                // SAFETY: `state` is what `scan` passed, and there is a `text` or NULL for each column.
-                // What is unpacked goes into a context that is reset after the row.
-                unsafe {
-                    let ((columns, visit), context) =
-                        &mut *state.cast::<(Visit, pg_sys::MemoryContext)>();
-                    let outer = pg_sys::MemoryContextSwitchTo(*context);
-                    for column in 0..*columns {
-                        let value = (!*nulls.add(column)).then(|| Value::new(*values.add(column)));
-                        visit(row_of(*place), column, value);
-                    }
-                    pg_sys::MemoryContextSwitchTo(outer);
-                    if !(**context).isReset {
-                        pg_sys::MemoryContextReset(*context);
-                    }
-                }
-            }
-        );
-
-        assert!(self.index.is_all_ours());
-        let mut state: (Visit, _) =
-            ((self.index.columns(), visit), sys::new_context(c"regram build"));
-        let (table, index, state) = (self.table.raw(), self.index.0.raw(), (&raw mut state).cast());
-        // SAFETY: this is `table_index_build_scan` with the arguments that GIN's build gives it.
-        unsafe {
-            let scan = (*(*table).rd_tableam).index_build_range_scan.expect("every table has it");
-            let all = pg_sys::InvalidBlockNumber;
-            pg_guard_ffi_boundary(|| {
-                scan(
-                    table,
-                    index,
-                    self.info,
-                    false,
-                    false,
-                    true,
-                    0,
-                    all,
-                    Some(each_row),
-                    state,
-                    null_mut(),
-                )
-            })
-        }
-    }
-
-    /// Reports a step to `pg_stat_progress_create_index`, by GIN's number for it in 18 and later.
-    pub fn report_step(&self, step: i64) {
-        // SAFETY: takes no pointers.
-        unsafe {
-            pg_sys::pgstat_progress_update_param(pg_sys::PROGRESS_CREATEIDX_SUBPHASE as i32, step)
-        };
-    }
-}
-
 guarded_fn!(
     /// `ambuild`. Its only caller, `index_build`, passes an empty index that nobody else writes to.
     pub(super) fn build(
@@ -216,9 +131,11 @@ guarded_fn!(
         // SAFETY: both are open.
         let (open_table, open_index) =
             unsafe { (Relation::share(table), Index::new(Relation::share(index))) };
-        UNBUILT
-            .with_borrow_mut(|unbuilt| unbuilt.retain(|other| other.index != open_index.0.oid()));
-        match gin::build(&Heap { table: open_table, index: &open_index, info }) {
+        UNBUILT.with_borrow_mut(|unbuilt| {
+            unbuilt.retain(|other| other.index != open_index.relation.oid())
+        });
+        // SAFETY: by the contract above.
+        match gin::build(&unsafe { Heap::new(open_table, &open_index, info) }) {
             Some([heap_tuples, index_tuples]) => {
                 node(pg_sys::IndexBuildResult { heap_tuples, index_tuples })
             }

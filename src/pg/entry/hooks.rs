@@ -4,27 +4,21 @@
 //! sets, and otherwise touches nothing. The functions that the server calls are not guarded as a
 //! whole: the errors of other hooks pass through untouched, and there is nothing here to drop.
 
-use std::cell::Cell;
 use std::sync::OnceLock;
 
 use pgrx::pg_sys::{self, PlannerInfo, QueryDesc, RangeTblEntry, RelOptInfo};
 
-use super::{Pass, PlanNode, Table, builds, catalog, planner, version};
-use crate::pg;
-use crate::pg::server::guarded_fn;
+use super::builds;
+use crate::pg::server::guard::guarded_fn;
+use crate::pg::server::{IndexInfo, PlanNode, Table, catalog, version};
+use crate::pg::{executor, planner, settings};
 
 static STATISTICS: OnceLock<pg_sys::get_relation_stats_hook_type> = OnceLock::new();
 static PATHS: OnceLock<pg_sys::set_rel_pathlist_hook_type> = OnceLock::new();
 static START: OnceLock<pg_sys::ExecutorStart_hook_type> = OnceLock::new();
 
-thread_local! {
-    /// The latest answer of `withholds_statistics`, with the address of its table and its column.
-    /// The estimator of a list asks once for each element.
-    static WITHHELD: Cell<Option<((usize, i16), bool)>> = const { Cell::new(None) };
-}
-
 pub fn install() {
-    version::install_table_hook();
+    version::install_table_hook(table_opened);
     // SAFETY: hooks are set while the backend does nothing else.
     unsafe {
         STATISTICS.get_or_init(|| pg_sys::get_relation_stats_hook);
@@ -43,17 +37,16 @@ guarded_fn!(
     /// whose planners are mock-ups. The list of indexes is set, and may hold hypothetical ones.
     /// We change only the estimator in the planner's own description of an index of ours.
     /// A build that this backend is about to begin gets our routines here too.
-    pub fn table_opened(rel: *mut RelOptInfo) {
+    fn table_opened(rel: *mut RelOptInfo) {
         builds::adopt_unbuilt();
-        if !pg::settings::PLAN.get() {
+        if !settings::PLAN.get() {
             return;
         }
         // SAFETY: by the contract above.
-        let indexes = unsafe { planner::indexes_of(rel) };
+        let indexes = unsafe { IndexInfo::all_of(rel) };
         for index in indexes.into_iter().filter(|index| !index.our_columns().is_empty()) {
-            index.use_our_estimator(Pass::Stock);
-            catalog::has_our_index(&index.open().table());
-            WITHHELD.set(None);
+            index.use_our_estimator();
+            index.open().table().has_our_index();
         }
     }
 );
@@ -64,7 +57,7 @@ guarded_fn!(
 /// `examine_simple_variable`, `btcostestimate` and `brincostestimate` call it, for an entry of
 /// `root`'s range table of any kind. `variable` is only a place for results: the last of them leaves
 /// it uninitialised. We answer "no statistics" only while the size of the table is first estimated,
-/// and only for a column whose every restriction will get the index's estimate instead.
+/// and only for a searched column. The hook for paths then estimates the table again.
 unsafe extern "C-unwind" fn statistics(
     root: *mut PlannerInfo,
     entry: *mut RangeTblEntry,
@@ -93,19 +86,10 @@ guarded_fn!(
         entry: *mut RangeTblEntry,
         attribute: i16,
     ) -> bool {
-        if !pg::settings::PLAN.get() {
-            return false;
-        }
         crate::interrupt::check();
         // SAFETY: by the contract of `statistics`.
-        let Some(table) = (unsafe { Table::find(root, entry) }).filter(Table::is_unsized) else {
-            return false;
-        };
-        let question = (entry.addr(), attribute);
-        let known = WITHHELD.get().filter(|known| known.0 == question).map(|known| known.1);
-        let answer = known.unwrap_or_else(|| pg::planner::estimates_column(table, attribute));
-        WITHHELD.set(Some((question, answer)));
-        answer
+        let table = unsafe { Table::being_sized(root, entry) }.filter(|_| settings::PLAN.get());
+        table.is_some_and(|table| planner::estimates_column(table, attribute))
     }
 );
 
@@ -125,13 +109,13 @@ unsafe extern "C-unwind" fn paths(
         fn plan(root: *mut PlannerInfo, rel: *mut RelOptInfo, entry: *mut RangeTblEntry) {
             // SAFETY: by the contract above.
             if let Some(table) = unsafe { Table::new(root, rel, entry) } {
-                pg::planner::plan(table);
+                planner::plan(table);
             }
         }
     );
     // SAFETY: the arguments are passed on as they came.
     unsafe {
-        if !(*rel).indexlist.is_null() && pg::settings::PLAN.get() {
+        if !(*rel).indexlist.is_null() && settings::PLAN.get() {
             plan(root, rel, entry);
         }
         if let Some(Some(previous)) = PATHS.get() {
@@ -156,7 +140,7 @@ unsafe extern "C-unwind" fn start(query: *mut QueryDesc, flags: i32) {
             unsafe {
                 let Some(top) = PlanNode::new((*query).planstate) else { return };
                 let outer = pg_sys::MemoryContextSwitchTo((*(*query).estate).es_query_cxt);
-                pg::executor::start(top);
+                executor::start(top);
                 pg_sys::MemoryContextSwitchTo(outer);
             }
         }

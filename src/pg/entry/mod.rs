@@ -1,0 +1,54 @@
+//! What the server calls. Each function states its contract, and hands the work down.
+//!
+//! | module | called as |
+//! |---|---|
+//! | `hooks` | the planner's and the executor's hooks |
+//! | `routines`, `builds` | the routines of an access method, and the callbacks before a build |
+//! | `support` | the operator classes' functions |
+//! | `exports` | the SQL functions |
+//! | `nearest` | the methods of our plan node |
+
+#![allow(unsafe_code)]
+
+mod builds;
+mod exports;
+mod hooks;
+mod nearest;
+mod routines;
+mod support;
+
+use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
+use pgrx::prelude::*;
+
+use super::server::catalog;
+use super::settings;
+
+pgrx::pg_module_magic!();
+
+/// May run while the relcache builds an index's entry, so it must not read the catalogs.
+#[pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    crate::interrupt::install(|| {
+        check_for_interrupts!();
+    });
+    keep_backtraces_for_bugs();
+    settings::define();
+    // SAFETY: the server copies the string.
+    unsafe { pg_sys::MarkGUCPrefixReserved(c"regram".as_ptr()) };
+    catalog::watch();
+    routines::install();
+    builds::watch();
+    nearest::register();
+    hooks::install();
+}
+
+/// With `RUST_BACKTRACE` set, pgrx would trace every SQL error and cancellation that passes
+/// through Rust. That is slow, and adds a detail that the stock error lacks.
+fn keep_backtraces_for_bugs() {
+    let trace = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !panic.payload().is::<CaughtError>() && !panic.payload().is::<ErrorReportWithLevel>() {
+            trace(panic);
+        }
+    }));
+}

@@ -1,0 +1,142 @@
+//! The methods of the plan node `regram nearest`.
+
+use std::ffi::c_int;
+use std::ptr::null_mut;
+
+use pgrx::PgMemoryContexts;
+use pgrx::pg_sys::{self, CustomScanState, NodeTag, TupleTableSlot};
+
+use crate::pg::executor::NearestRows;
+use crate::pg::server::guard::guarded_fn;
+use crate::pg::server::list::node;
+use crate::pg::server::nearest::{Cursor, NAME, State};
+
+#[repr(C)]
+struct Node {
+    state: State,
+    may_go_back: bool,
+    /// It is set from a scan's first row on. After an error it goes with the run's memory.
+    scan: *mut Scan,
+}
+
+struct Scan(Option<NearestRows>);
+
+impl Drop for Scan {
+    fn drop(&mut self) {
+        // Only an abort gets here with rows, and it has released what they held of the server.
+        self.0.take().into_iter().for_each(NearestRows::abandon);
+    }
+}
+
+thread_local! {
+    static METHODS: &'static pg_sys::CustomExecMethods = Box::leak(Box::new(pg_sys::CustomExecMethods {
+        CustomName: NAME.as_ptr(),
+        BeginCustomScan: Some(begin),
+        ExecCustomScan: Some(next),
+        EndCustomScan: Some(end),
+        ReScanCustomScan: Some(rescan),
+        ExplainCustomScan: Some(explain),
+        ..Default::default()
+    }));
+}
+
+pub fn register() {
+    let methods = pg_sys::CustomScanMethods {
+        CustomName: NAME.as_ptr(),
+        CreateCustomScanState: Some(create),
+    };
+    // SAFETY: the methods last for ever.
+    unsafe { pg_sys::RegisterCustomScanMethods(Box::leak(Box::new(methods))) };
+}
+
+guarded_fn!(
+    fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
+        let scan = PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(Scan(None));
+        // SAFETY: the state is numbers and pointers, which the server and `begin` fill in.
+        let mut state: State = unsafe { std::mem::zeroed() };
+        state.node.ss.ps.type_ = NodeTag::T_CustomScanState;
+        state.node.methods = METHODS.with(|methods| *methods);
+        node(Node { state, may_go_back: false, scan }).cast()
+    }
+);
+
+guarded_fn!(
+    /// It is also called for a plain `EXPLAIN`, and for the copy that rechecks a locked row.
+    fn begin(node: *mut CustomScanState, run: *mut pg_sys::EState, flags: c_int) {
+        // SAFETY: the node is ours, and the server has opened and locked its table.
+        unsafe {
+            (*node.cast::<Node>()).may_go_back = flags & pg_sys::EXEC_FLAG_BACKWARD as c_int != 0;
+            State::begin(node.cast(), run, flags);
+        }
+    }
+);
+
+unsafe extern "C-unwind" fn next(node: *mut CustomScanState) -> *mut TupleTableSlot {
+    unsafe extern "C-unwind" {
+        fn ExecScan(
+            node: *mut pg_sys::ScanState,
+            next: pg_sys::ExecScanAccessMtd,
+            recheck: pg_sys::ExecScanRecheckMtd,
+        ) -> *mut TupleTableSlot;
+    }
+    guarded_fn!(
+        fn next_row(node: *mut pg_sys::ScanState) -> *mut TupleTableSlot {
+            // SAFETY: the node is ours, and is not entered again while it runs.
+            unsafe {
+                let Node { may_go_back, scan, .. } = *node.cast::<Node>();
+                let new = || NearestRows::new(Cursor::new(node.cast()), may_go_back);
+                if (*scan).0.get_or_insert_with(new).advance() {
+                    (*node).ss_ScanTupleSlot
+                } else {
+                    null_mut()
+                }
+            }
+        }
+    );
+    /// A row that has changed under a lock has only the filter to pass.
+    extern "C-unwind" fn recheck(_: *mut pg_sys::ScanState, _: *mut TupleTableSlot) -> bool {
+        true
+    }
+    // SAFETY: the node is a scan, the callbacks are for it, and there is nothing here to drop.
+    unsafe { ExecScan(node.cast(), Some(next_row), Some(recheck)) }
+}
+
+guarded_fn!(
+    fn rescan(node: *mut CustomScanState) {
+        // SAFETY: the node is ours. The other plan is started again only if it is needed.
+        unsafe {
+            let ours = &*node.cast::<Node>();
+            (*ours.scan).0 = None;
+            if !(*node).ss.ps.chgParam.is_null() {
+                pg_sys::UpdateChangedParamSet(ours.state.other_plan, (*node).ss.ps.chgParam);
+            }
+            pg_sys::ExecScanReScan(node.cast());
+        }
+    }
+);
+
+guarded_fn!(
+    fn end(node: *mut CustomScanState) {
+        // SAFETY: the node is ours, and ends once.
+        unsafe {
+            (*(*node.cast::<Node>()).scan).0 = None;
+            pg_sys::ExecEndNode((*node.cast::<State>()).other_plan);
+        }
+    }
+);
+
+guarded_fn!(
+    fn explain(
+        node: *mut CustomScanState,
+        _ancestors: *mut pg_sys::List,
+        output: *mut pg_sys::ExplainState,
+    ) {
+        // SAFETY: the node is ours, and the name is a terminated string or null.
+        unsafe {
+            let name = pg_sys::get_rel_name((*node.cast::<State>()).ordering().index);
+            if !name.is_null() {
+                pg_sys::ExplainPropertyText(c"Index Name".as_ptr(), name, output);
+            }
+        }
+    }
+);

@@ -1,0 +1,156 @@
+//! The rows of an index, by the best that their keys allow them to score.
+
+use std::ops::RangeInclusive;
+
+use pgrx::PgSqlErrorCode;
+
+use super::similar::distance;
+use crate::graph::{Row, Sink};
+use crate::interrupt;
+use crate::pg::server::nearest::Ordering;
+use crate::pg::server::{Index, raise};
+use crate::pg::{gin, words};
+use crate::similarity::{Bound, Measure, Rank};
+
+pub struct Ceilings {
+    ordering: Ordering,
+    /// `None` if the query is NULL, and with it every row's sort key.
+    bound: Option<Bound>,
+    /// The rows that were pending at the start, sorted. They are all visited first, and are left
+    /// out when the trees are read, which they may reach at any time.
+    pending: Vec<Row>,
+    /// Whether the ranks have come down to those of rows with none of the query's keys.
+    is_past_keys: bool,
+}
+
+/// A sort key as a merit, of which more comes first.
+pub fn merit(ordering: &Ordering, key: Option<f32>) -> f32 {
+    match key {
+        Some(key) if ordering.is_distance => -key,
+        Some(key) => key,
+        None if ordering.nulls_first => f32::INFINITY,
+        None => f32::NEG_INFINITY,
+    }
+}
+
+/// A read gives up when a cancel is waiting, or on a standby that has just reused a page on its way.
+fn retrying<T>(mut read: impl FnMut() -> Option<T>) -> T {
+    let attempt = |_| {
+        interrupt::check();
+        read()
+    };
+    (0..100).find_map(attempt).unwrap_or_else(|| {
+        raise(
+            PgSqlErrorCode::ERRCODE_INDEX_CORRUPTED,
+            "a regram index has a page that cannot be read",
+            "Please REINDEX it.",
+        )
+    })
+}
+
+impl Ceilings {
+    pub fn new(index: &Index, ordering: Ordering, query: Option<&[u8]>) -> Self {
+        let measure = if ordering.is_whole { Measure::Whole } else { Measure::Word };
+        let bound = query.map(|query| words::with(|words| Bound::new(query, measure, words)));
+        let pending = retrying(|| gin::column(index, ordering.column).all_pending());
+        Self { ordering, bound, pending, is_past_keys: false }
+    }
+
+    /// The next ranks after one. There are none only at the end.
+    pub fn after(&mut self, index: &Index, rank: Option<Rank>, most: usize) -> Vec<Rank> {
+        // If keys can raise no row above the rest, there is nothing to be had before the rest.
+        let assumed = self.bound.as_ref().map_or(0, Bound::assumed);
+        self.is_past_keys |= self.ceiling(assumed + 1) <= self.ceiling(assumed);
+        let ranks = retrying(|| self.read(index, rank, most, self.is_past_keys));
+        let is_end = ranks.is_empty() && !self.is_past_keys;
+        self.is_past_keys |= ranks.len() < most;
+        if is_end { self.after(index, rank, most) } else { ranks }
+    }
+
+    fn merit_of_score(&self, score: f32) -> f32 {
+        let key = if self.ordering.is_distance { distance(score) } else { score };
+        merit(&self.ordering, self.bound.as_ref().map(|_| key))
+    }
+
+    /// The greatest merit of a value that shares so many trigrams.
+    fn ceiling(&self, shared: usize) -> f32 {
+        self.merit_of_score(self.bound.as_ref().map_or(1.0, |bound| bound.ceiling(shared)))
+    }
+
+    /// The first ranks after one. Without `with_all`, only those that beat every row without keys.
+    fn read(
+        &self,
+        index: &Index,
+        after: Option<Rank>,
+        most: usize,
+        with_all: bool,
+    ) -> Option<Vec<Rank>> {
+        let (column, unknown) = (gin::column(index, self.ordering.column), Bound::unknown());
+        let bound = self.bound.as_ref().unwrap_or(&unknown);
+        let mut best = Best { merit: merit(&self.ordering, None), ..Best::new(after, most) };
+        self.pending.iter().for_each(|&row| best.offer(Rank::new(f32::INFINITY, row)));
+        best.pending = &self.pending;
+        if with_all || self.ordering.nulls_first {
+            column.read_nulls(&mut best)?;
+        }
+        let beyond_all = bound.needed(f64::INFINITY);
+        let mut least = if with_all { 0 } else { bound.assumed() + 1 };
+        bound.count(&column, gin::extent(index)?, least, |row, ceiling| {
+            best.offer(Rank::new(self.merit_of_score(ceiling), row));
+            // Rows come in order, so one that only ties with the cutoff ranks after it.
+            while least < beyond_all
+                && best.cutoff.is_some_and(|cutoff| Rank::new(self.ceiling(least), row) >= cutoff)
+            {
+                least += 1;
+            }
+            least
+        })?;
+        Some(best.finish())
+    }
+}
+
+/// Keeps the first ranks after a given one.
+pub struct Best<'a> {
+    after: Option<Rank>,
+    most: usize,
+    /// Enough ranks before this one are known.
+    cutoff: Option<Rank>,
+    ranks: Vec<Rank>,
+    pending: &'a [Row],
+    /// That of the rows which it takes as a sink.
+    merit: f32,
+}
+
+impl Best<'_> {
+    pub fn new(after: Option<Rank>, most: usize) -> Self {
+        Self { after, most, cutoff: None, ranks: Vec::new(), pending: &[], merit: 0.0 }
+    }
+
+    pub fn finish(mut self) -> Vec<Rank> {
+        self.ranks.sort_unstable();
+        self.ranks.truncate(self.most);
+        self.ranks
+    }
+
+    pub fn offer(&mut self, rank: Rank) {
+        let is_wanted = Some(rank) > self.after && self.cutoff.is_none_or(|cutoff| rank < cutoff);
+        if is_wanted && self.pending.binary_search(&rank.row).is_err() {
+            self.ranks.push(rank);
+            if self.ranks.len() == 2 * self.most {
+                self.cutoff = Some(*self.ranks.select_nth_unstable(self.most).1);
+                self.ranks.truncate(self.most);
+            }
+        }
+    }
+}
+
+impl Sink for Best<'_> {
+    fn wants(&self, rows: RangeInclusive<Row>) -> bool {
+        self.cutoff.is_none_or(|cutoff| Rank::new(self.merit, *rows.start()) < cutoff)
+    }
+
+    fn take(&mut self, run: &[Row]) -> Option<()> {
+        run.iter().for_each(|&row| self.offer(Rank::new(self.merit, row)));
+        Some(())
+    }
+}

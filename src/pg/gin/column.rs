@@ -1,0 +1,51 @@
+//! A column of one of our GIN indexes, and when we may read it ourselves.
+
+use pgrx::pg_sys;
+
+use crate::graph::{OFFSET_BITS, Reader, Row};
+use crate::pg::server::{self, Index};
+use crate::pg::settings::{ACCELERATE, Accelerate};
+use crate::similarity::Extent;
+
+/// Pages that are asked for at once. More are left to the server, for a `LIMIT` may not want them.
+const MAX_PREFETCHED: usize = 1024;
+
+pub type Column<'a> = crate::gin::Column<&'a Index>;
+
+pub fn column(index: &Index, number: usize) -> Column<'_> {
+    Column::new(index, number, index.columns() > 1)
+}
+
+/// Whether we may read the lists ourselves, at the price of a lock on the whole index in a
+/// serializable transaction.
+pub fn can_count() -> bool {
+    ACCELERATE.get() != Accelerate::Off && !server::version::checks_old_snapshots()
+}
+
+/// Who reads the lists for a scan, given whether all its conditions are patterns.
+pub fn reader(has_only_patterns: bool) -> Reader {
+    // GIN's predicate locks are finer than ours.
+    let is_ours = has_only_patterns && can_count() && !server::settings::get().is_serializable;
+    if is_ours { Reader::Sieve } else { Reader::Gin }
+}
+
+/// The size of an index's table, unless it is of a kind whose rows we cannot number.
+pub fn extent(index: &Index) -> Option<Extent> {
+    /// Above `MaxHeapTuplesPerPage`: a row takes a line pointer and a header.
+    const OFFSETS: usize = pg_sys::BLCKSZ as usize / 28 + 1;
+
+    let table = index.table();
+    table.is_heap().then(|| Extent { blocks: table.blocks(), offsets: OFFSETS })
+}
+
+/// From a cold cache, most of a search is waiting for the candidates' pages one after the other.
+pub fn prefetch(index: &Index, rows: &[Row]) {
+    if server::is_cache_cold() {
+        let pages = rows.chunk_by(|a, b| a >> OFFSET_BITS == b >> OFFSET_BITS);
+        let blocks: Vec<_> =
+            pages.map(|rows| (rows[0] >> OFFSET_BITS) as u32).take(MAX_PREFETCHED + 1).collect();
+        if blocks.len() <= MAX_PREFETCHED {
+            index.table().prefetch(&blocks);
+        }
+    }
+}

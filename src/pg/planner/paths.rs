@@ -1,0 +1,104 @@
+//! The paths of a searched table.
+
+use super::evidence::{COMPILING, Inquiry};
+use super::reach::Target;
+use super::searched::{Clause, Searched};
+use super::{cost, nearest, rows};
+use crate::pg::server::{self, IndexPath, Path, Restriction, Seal, Table};
+use crate::pg::spellings::Spelling;
+
+/// Pages that a lookup by another index may read at random, for us to leave the table alone.
+const LOOKUP_PAGES: f64 = 4.0;
+
+/// Searches of a clause that are worth planning whatever other paths cost.
+const FEW_SEARCHES: usize = 16;
+
+pub fn plan(table: Table) {
+    if Target::all_of(table).is_empty() {
+        return;
+    }
+    let searched = Searched::of(table);
+    table.drop_note();
+    let inquiry = Inquiry::new(table);
+    rows::correct(&searched, &inquiry);
+    // As by a primary key. Planning it again would take longer than running it.
+    let lookup = LOOKUP_PAGES * server::settings::get().random_page_cost.max(1.0);
+    if !table.cheapest_path().is_some_and(|path| path.cost() <= lookup && is_by_other_index(path)) {
+        replace_paths(&searched, &inquiry);
+        nearest::offer(&searched);
+    }
+}
+
+fn is_by_other_index(path: Path) -> bool {
+    !path.asks_us() && !path.clauses(false).is_empty()
+}
+
+fn replace_paths(searched: &Searched, inquiry: &Inquiry) {
+    let table = searched.table;
+    let priced =
+        |restriction: Restriction| (restriction, cost::of_calls(searched, restriction.clause()));
+    let prices: Vec<_> =
+        table.restrictions().into_iter().map(priced).filter(|&(_, price)| price > 0.0).collect();
+    if searched.joins().is_empty() && searched.clauses.is_empty() && prices.is_empty() {
+        return;
+    }
+    let price = |restriction: Restriction, stock| {
+        let is_list = || {
+            Spelling::of_call(restriction.clause()).is_some_and(|call| call.quantifier.is_some())
+        };
+        match prices.iter().find(|(priced, _)| *priced == restriction) {
+            // The stock price of a list grows with its length, and ours does not.
+            Some(&(_, ours)) if is_list() => ours,
+            Some(&(_, ours)) => ours + stock,
+            None => stock,
+        }
+    };
+    let estimator = |path: &IndexPath| cost::of_path(searched, inquiry, path);
+    let paths = table.with_prices(price, || {
+        let written = table.written_paths(&estimator);
+        let others = written.iter().copied().filter(|path| path.stands_alone() && !path.asks_us());
+        let other =
+            others.filter(|path| !path.is_partial()).min_by(|a, b| a.cost().total_cmp(&b.cost()));
+        [written.clone(), implied_paths(searched, other, &estimator)].concat()
+    });
+
+    let can_search = paths.iter().any(|path| path.asks_us() && path.stands_alone());
+    let wait = if can_search { rows::wait(searched, inquiry) } else { 0.0 };
+    table.drop_paths();
+    for path in paths {
+        if path.stands_alone() && !path.asks_us() {
+            path.delay(wait);
+        }
+        table.offer(path);
+    }
+}
+
+/// The paths for the spellings that the server cannot hand to an index. `other` is the cheapest
+/// path without our indexes.
+fn implied_paths(
+    searched: &Searched,
+    other: Option<Path>,
+    estimator: &dyn Fn(&IndexPath) -> server::Costs,
+) -> Vec<Path> {
+    let table = searched.table;
+    let is_affordable = |clause: &&Clause| {
+        let count = clause.tree.searches().len();
+        count <= FEW_SEARCHES
+            || other.is_none_or(|other| {
+                other.is_disabled() || cost::units(count as f64 * COMPILING) < other.cost()
+            })
+    };
+    let clauses: Vec<_> =
+        searched.clauses.iter().chain(searched.joins()).filter(is_affordable).collect();
+    if clauses.iter().flat_map(|clause| clause.tree.searches()).all(|search| search.is_native) {
+        return Vec::new();
+    }
+    let implied: Vec<_> =
+        clauses.iter().map(|clause| (clause.restriction, clause.tree.condition())).collect();
+    table.implied_paths(&implied, estimator, |path| {
+        let searches = path.clauses(true).into_iter().filter_map(|clause| searched.search(clause));
+        let seal = searches.map(|search| search.implied.seal).min()?;
+        // Looking for a first row can take as long as a sequential scan.
+        (seal == Seal::Plain || !other.is_some_and(is_by_other_index)).then_some(seal)
+    })
+}

@@ -1,0 +1,141 @@
+//! A table's rows, by their places.
+
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Snapshot, TupleTableSlot};
+
+use super::{Relation, version};
+use crate::graph::{OFFSET_BITS, Row};
+
+pub(super) fn row_of(place: pg_sys::ItemPointerData) -> Row {
+    let block = Row::from(place.ip_blkid.bi_hi) << 16 | Row::from(place.ip_blkid.bi_lo);
+    block << OFFSET_BITS | Row::from(place.ip_posid)
+}
+
+pub(super) fn place_of(row: Row) -> pg_sys::ItemPointerData {
+    let block = (row >> OFFSET_BITS) as u32;
+    let ip_blkid = pg_sys::BlockIdData { bi_hi: (block >> 16) as u16, bi_lo: block as u16 };
+    pg_sys::ItemPointerData { ip_blkid, ip_posid: (row % (1 << OFFSET_BITS)) as u16 }
+}
+
+/// Fetches the rows that an index names.
+pub struct Fetcher {
+    table: Relation,
+    raw: *mut pg_sys::IndexFetchTableData,
+    /// An index can name a place past the end, where no visible row is.
+    blocks: u32,
+}
+
+impl Fetcher {
+    /// The current memory context must outlast it.
+    pub(super) fn new(table: Relation) -> Self {
+        // SAFETY: the table is open.
+        let raw = unsafe { pg_guard_ffi_boundary(|| version::begin_fetching(table.raw())) };
+        Self { raw: raw.expect("every table can fetch"), blocks: table.blocks(), table }
+    }
+
+    /// Puts the first version of a row that a snapshot sees into a slot, if there is one.
+    ///
+    /// # Safety
+    /// The snapshot is live and older than this, and the slot is one of the table.
+    pub(super) unsafe fn fetch(
+        &self,
+        row: Row,
+        snapshot: Snapshot,
+        slot: *mut TupleTableSlot,
+    ) -> bool {
+        let mut place = place_of(row);
+        // SAFETY: this is `table_index_fetch_tuple`.
+        unsafe {
+            let fetch =
+                (*self.table.data().rd_tableam).index_fetch_tuple.expect("every table has it");
+            let is_dead = std::ptr::null_mut();
+            row >> OFFSET_BITS < self.blocks.into()
+                && pg_guard_ffi_boundary(|| {
+                    fetch(self.raw, &mut place, snapshot, slot, &mut false, is_dead)
+                })
+        }
+    }
+}
+
+impl Drop for Fetcher {
+    fn drop(&mut self) {
+        // After an error this could raise another. The abort releases its page then.
+        if !std::thread::panicking() {
+            // SAFETY: it has begun, and ends once.
+            unsafe {
+                let end = (*self.table.data().rd_tableam).index_fetch_end;
+                pg_guard_ffi_boundary(|| end.map(|end| end(self.raw)));
+            }
+        }
+    }
+}
+
+impl Relation {
+    /// Whether a snapshot sees a row of this heap that passes a filter, reading from its start.
+    ///
+    /// # Safety
+    /// `node` is a scan of the table that is not running, and the filter is compiled for it.
+    pub(super) unsafe fn has_row(
+        &self,
+        node: *mut pg_sys::ScanState,
+        filter: *mut pg_sys::ExprState,
+    ) -> bool {
+        let (flags, none) = (pg_sys::ScanOptions::SO_TYPE_SEQSCAN, std::ptr::null_mut());
+        // SAFETY: by the caller's promise. The node's slot is left empty.
+        unsafe {
+            let (slot, snapshot) = ((*node).ss_ScanTupleSlot, (*(*node).ps.state).es_snapshot);
+            let scan = pg_sys::heap_beginscan(self.raw(), snapshot, 0, none, none.cast(), flags);
+            let mut is_found = false;
+            while !is_found
+                && pg_sys::heap_getnextslot(scan, pg_sys::ScanDirection::ForwardScanDirection, slot)
+            {
+                crate::interrupt::check();
+                is_found = passes(node, filter);
+            }
+            clear(slot);
+            pg_sys::heap_endscan(scan);
+            is_found
+        }
+    }
+}
+
+/// `ExecClearTuple`.
+///
+/// # Safety
+/// The slot is live.
+pub(super) unsafe fn clear(slot: *mut TupleTableSlot) {
+    // SAFETY: by the caller's promise.
+    unsafe { pg_guard_ffi_boundary(|| (*(*slot).tts_ops).clear.map(|clear| clear(slot))) };
+}
+
+/// `ExecEvalExprSwitchContext` on a scan's current row. What `read` is shown lasts until the next.
+///
+/// # Safety
+/// The expression is compiled for the node, and nothing is left of the row that it gave last.
+pub(super) unsafe fn evaluate<R>(
+    node: *mut pg_sys::ScanState,
+    expression: *mut pg_sys::ExprState,
+    read: impl FnOnce(pg_sys::Datum) -> R,
+) -> Option<R> {
+    // SAFETY: by the caller's promise.
+    unsafe {
+        let (context, evaluate) = ((*node).ps.ps_ExprContext, (*expression).evalfunc?);
+        (*context).ecxt_scantuple = (*node).ss_ScanTupleSlot;
+        pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
+        let (outer, mut is_null) =
+            (pg_sys::MemoryContextSwitchTo((*context).ecxt_per_tuple_memory), false);
+        let datum = pg_guard_ffi_boundary(|| evaluate(expression, context, &mut is_null));
+        let result = (!is_null).then(|| read(datum));
+        pg_sys::MemoryContextSwitchTo(outer);
+        result
+    }
+}
+
+/// `ExecQual`.
+///
+/// # Safety
+/// As for [`evaluate`], but the filter may be null.
+pub(super) unsafe fn passes(node: *mut pg_sys::ScanState, filter: *mut pg_sys::ExprState) -> bool {
+    // SAFETY: by the caller's promise.
+    filter.is_null() || unsafe { evaluate(node, filter, |truth| truth.value() != 0) } == Some(true)
+}

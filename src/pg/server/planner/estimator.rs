@@ -1,0 +1,157 @@
+//! The estimate of a path over one of our indexes.
+
+use std::cell::Cell;
+
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
+use pgrx::pg_sys::{self, Cost, IndexClause, PlannerInfo, RelOptInfo};
+
+use super::{IndexInfo, Restriction, Table};
+use crate::pg::server::guard::guarded_fn;
+use crate::pg::server::list::{items, list_of};
+use crate::pg::server::sys::CostEstimator;
+use crate::pg::server::{Expr, settings};
+
+pub type Estimator<'a> = &'a dyn Fn(&IndexPath) -> Costs;
+
+/// What the server's own paths for a search cost for each row, in `cpu_tuple_cost`. A draft replaces
+/// them, unless another index has a lookup that is better than any.
+const PROVISIONAL: f64 = 5.0;
+
+thread_local! {
+    /// The table of the draft that is being made, and its estimator.
+    static CURRENT: Cell<Option<(*mut RelOptInfo, *const Estimator<'static>)>> = const { Cell::new(None) };
+}
+
+pub(super) fn with_estimator(table: Table, estimator: Estimator, work: impl FnOnce()) {
+    struct Restore(Option<(*mut RelOptInfo, *const Estimator<'static>)>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            CURRENT.set(self.0);
+        }
+    }
+    let _outer = Restore(CURRENT.replace(Some((table.rel, (&raw const estimator).cast()))));
+    work();
+}
+
+impl IndexInfo {
+    pub fn use_our_estimator(self) {
+        // SAFETY: 15 declares the field without its parameters; the call is the same.
+        unsafe { (&raw mut (*self.0).amcostestimate).cast::<CostEstimator>().write(estimate) };
+    }
+}
+
+guarded_fn!(
+    /// `amcostestimate`. Its only caller, `cost_index`, passes a path that is new.
+    #[allow(clippy::too_many_arguments)]
+    fn estimate(
+        root: *mut PlannerInfo,
+        path: *mut pg_sys::IndexPath,
+        loops: f64,
+        startup: *mut Cost,
+        total: *mut Cost,
+        share: *mut f64,
+        correlation: *mut f64,
+        pages: *mut f64,
+    ) {
+        // SAFETY: the path has its index and table, an estimator outlasts its place in `CURRENT`,
+        // and the rest are places for the results.
+        unsafe {
+            let table = Table { root, rel: (*path).path.parent };
+            let path = IndexPath { table, index: IndexInfo((*path).indexinfo), path, loops };
+            let costs = match CURRENT.get() {
+                Some((rel, estimator)) if rel == table.rel => (*estimator)(&path),
+                _ => path.provisional_costs(),
+            };
+            (*startup, *total, *share) = (costs.startup, costs.total, costs.share);
+            (*correlation, *pages) = (costs.correlation, costs.pages);
+        }
+    }
+);
+
+/// What an access method's estimator gives.
+pub struct Costs {
+    pub startup: Cost,
+    pub total: Cost,
+    /// The share of the table's rows that are fetched.
+    pub share: f64,
+    pub correlation: f64,
+    pub pages: f64,
+}
+
+impl Costs {
+    pub fn new(total: Cost, share: f64) -> Self {
+        Self { startup: 0.0, total, share, correlation: 0.0, pages: 1.0 }
+    }
+}
+
+/// A handle to a path that is being costed.
+pub struct IndexPath {
+    pub table: Table,
+    pub index: IndexInfo,
+    path: *mut pg_sys::IndexPath,
+    loops: f64,
+}
+
+impl IndexPath {
+    fn clauses(&self) -> impl Iterator<Item = *mut IndexClause> {
+        // SAFETY: it is a list of those.
+        unsafe { items((*self.path).indexclauses) }
+    }
+
+    /// For each condition: its column, and the clause that it comes of.
+    pub fn conditions(&self) -> Vec<(usize, Expr)> {
+        // SAFETY: an index clause has its restriction.
+        let read = |clause: *mut IndexClause| unsafe {
+            ((*clause).indexcol as usize, Restriction((*clause).rinfo).clause())
+        };
+        self.clauses().map(read).collect()
+    }
+
+    fn some(&self, numbers: &[usize]) -> *mut pg_sys::List {
+        let numbered = self.clauses().enumerate();
+        list_of(numbered.filter_map(|(number, clause)| numbers.contains(&number).then_some(clause)))
+    }
+
+    fn provisional_costs(&self) -> Costs {
+        let (ours, conditions) = (self.index.our_columns(), self.conditions());
+        if conditions
+            .iter()
+            .any(|(column, clause)| ours.contains(column) && clause.call().is_some())
+        {
+            let rows = self.table.tuples() + 100.0;
+            return Costs::new(rows * PROVISIONAL * settings::get().cpu_tuple_cost, 1.0);
+        }
+        self.stock_costs(&Vec::from_iter(0..conditions.len()))
+    }
+
+    /// Leaves out all but these conditions. The others' clauses are then filters.
+    pub fn keep(&self, numbers: &[usize]) {
+        // SAFETY: the path is still being made, and an index may be asked any of its conditions.
+        unsafe { (*self.path).indexclauses = self.some(numbers) };
+    }
+
+    /// What the access method's own estimator makes of the path with only these conditions.
+    pub fn stock_costs(&self, numbers: &[usize]) -> Costs {
+        let (index, [mut startup, mut total, mut share, mut correlation, mut pages]) =
+            (self.index.open(), [0.0; 5]);
+        // SAFETY: the estimator gets what it always gets, with a copy of the path.
+        unsafe {
+            let estimate =
+                (*index.relation.data().rd_indam).amcostestimate.expect("every method has one");
+            let mut path = pg_sys::IndexPath { indexclauses: self.some(numbers), ..*self.path };
+            pg_guard_ffi_boundary(|| {
+                estimate(
+                    self.table.root,
+                    &mut path,
+                    self.loops,
+                    &mut startup,
+                    &mut total,
+                    &mut share,
+                    &mut correlation,
+                    &mut pages,
+                );
+            });
+        }
+        Costs { startup, total, share, correlation, pages }
+    }
+}

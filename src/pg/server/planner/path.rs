@@ -1,0 +1,149 @@
+//! One way to read a table.
+
+use pgrx::pg_sys::{self, NodeTag};
+
+use super::{IndexInfo, Restriction, Table};
+use crate::pg::server::list::{items, list_of, node};
+use crate::pg::server::{Expr, version};
+
+/// A handle to a path.
+#[derive(Clone, Copy)]
+pub struct Path(pub(in crate::pg::server) *mut pg_sys::Path);
+
+impl Path {
+    pub(in crate::pg::server) fn info(&self) -> &pg_sys::Path {
+        // SAFETY: the planner's structures are live.
+        unsafe { &*self.0 }
+    }
+
+    pub fn cost(self) -> f64 {
+        self.info().total_cost
+    }
+
+    /// Whether it takes nothing from a join.
+    pub fn stands_alone(self) -> bool {
+        self.info().param_info.is_null()
+    }
+
+    /// Whether it is one worker's part of a parallel scan.
+    pub fn is_partial(self) -> bool {
+        self.info().parallel_workers > 0
+    }
+
+    /// Whether a setting such as `enable_seqscan` forbids it, where its cost does not tell.
+    pub fn is_disabled(self) -> bool {
+        version::is_disabled(self.info())
+    }
+
+    pub fn asks_us(self) -> bool {
+        !self.clauses(true).is_empty()
+    }
+
+    /// A copy of its top node, if that is of a kind that scans a table or makes a bitmap.
+    pub(in crate::pg::server) fn copy(self) -> Option<Self> {
+        // SAFETY: the tag tells the type.
+        unsafe {
+            Some(Self(match self.info().type_ {
+                NodeTag::T_Path => node(*self.0),
+                NodeTag::T_IndexPath => node(*self.0.cast::<pg_sys::IndexPath>()).cast(),
+                NodeTag::T_BitmapHeapPath => node(*self.0.cast::<pg_sys::BitmapHeapPath>()).cast(),
+                NodeTag::T_BitmapAndPath => node(*self.0.cast::<pg_sys::BitmapAndPath>()).cast(),
+                NodeTag::T_BitmapOrPath => node(*self.0.cast::<pg_sys::BitmapOrPath>()).cast(),
+                _ => return None,
+            }))
+        }
+    }
+
+    pub(super) fn index_scan(self) -> Option<*mut pg_sys::IndexPath> {
+        (self.info().type_ == NodeTag::T_IndexPath).then_some(self.0.cast())
+    }
+
+    /// The paths that make its bitmap.
+    pub(super) fn parts(self) -> Vec<Self> {
+        // SAFETY: the tag tells the type.
+        unsafe {
+            let parts = match self.info().type_ {
+                NodeTag::T_BitmapHeapPath => {
+                    list_of([(*self.0.cast::<pg_sys::BitmapHeapPath>()).bitmapqual])
+                }
+                NodeTag::T_BitmapAndPath => (*self.0.cast::<pg_sys::BitmapAndPath>()).bitmapquals,
+                NodeTag::T_BitmapOrPath => (*self.0.cast::<pg_sys::BitmapOrPath>()).bitmapquals,
+                _ => std::ptr::null_mut(),
+            };
+            items(parts).map(Self).collect()
+        }
+    }
+
+    pub(super) fn set_parts(self, parts: &[Self]) {
+        let list = list_of(parts.iter().map(|part| part.0));
+        // SAFETY: the tag tells the type, and the callers' paths are their own copies.
+        unsafe {
+            match self.info().type_ {
+                NodeTag::T_BitmapHeapPath => {
+                    (*self.0.cast::<pg_sys::BitmapHeapPath>()).bitmapqual = parts[0].0
+                }
+                NodeTag::T_BitmapAndPath => {
+                    (*self.0.cast::<pg_sys::BitmapAndPath>()).bitmapquals = list
+                }
+                NodeTag::T_BitmapOrPath => {
+                    (*self.0.cast::<pg_sys::BitmapOrPath>()).bitmapquals = list
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// The clauses from which it has conditions: for our columns, or with `false` for others.
+    pub fn clauses(self, are_ours: bool) -> Vec<Expr> {
+        let Some(scan) = self.index_scan() else {
+            return self.parts().into_iter().flat_map(|part| part.clauses(are_ours)).collect();
+        };
+        // SAFETY: an index path has its index, and its clauses have their restrictions.
+        unsafe {
+            let ours = IndexInfo((*scan).indexinfo).our_columns();
+            items::<pg_sys::IndexClause>((*scan).indexclauses)
+                .filter(|&clause| ours.contains(&((*clause).indexcol as usize)) == are_ours)
+                .map(|clause| Restriction((*clause).rinfo).clause())
+                .collect()
+        }
+    }
+
+    /// Takes it to run for this share of its length before it gives its first row.
+    pub fn delay(self, share: f64) {
+        let delay = share * (self.cost() - self.info().startup_cost);
+        // SAFETY: it is live, and is in no list that is ordered by this.
+        unsafe { (*self.0).startup_cost += delay };
+    }
+}
+
+impl Table {
+    /// Its paths for a single process.
+    pub fn paths(self) -> Vec<Path> {
+        // SAFETY: it is a list of those.
+        unsafe { items(self.rel().pathlist) }.map(Path).collect()
+    }
+
+    /// The cheapest of them that takes nothing from a join.
+    pub fn cheapest_path(self) -> Option<Path> {
+        let paths = self.paths().into_iter().filter(|path| path.stands_alone());
+        paths.min_by(|a, b| a.cost().total_cmp(&b.cost()))
+    }
+
+    /// Offers a path, which the server may free at once.
+    pub fn offer(self, path: Path) {
+        let add = if path.is_partial() { pg_sys::add_partial_path } else { pg_sys::add_path };
+        // SAFETY: the path is whole, and is for this table.
+        unsafe { add(self.rel, path.0) };
+    }
+
+    /// Drops the server's paths, for a draft to replace. Those of other extensions stay.
+    pub fn drop_paths(self) {
+        // SAFETY: they are lists of paths, to which nothing refers yet.
+        unsafe {
+            for paths in [&mut (*self.rel).pathlist, &mut (*self.rel).partial_pathlist] {
+                let is_custom = |&path: &*mut pg_sys::Path| (*path).type_ == NodeTag::T_CustomPath;
+                *paths = list_of(items(*paths).filter(is_custom));
+            }
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! A clause of a query, with what the planner knows of it.
+
+use pgrx::pg_sys::{self, RestrictInfo};
+
+use crate::pg::server::list::items;
+use crate::pg::server::{Connective, Expr};
+
+/// A handle to one.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Restriction(pub(super) *mut RestrictInfo);
+
+impl Restriction {
+    /// # Safety
+    /// `list` is a list of restrictions.
+    pub(super) unsafe fn all_of(list: *mut pg_sys::List) -> Vec<Self> {
+        // SAFETY: by the caller's promise.
+        unsafe { items(list) }.map(Self).collect()
+    }
+
+    pub(super) fn info(&self) -> &RestrictInfo {
+        // SAFETY: the planner's structures are live.
+        unsafe { &*self.0 }
+    }
+
+    pub fn clause(self) -> Expr {
+        // SAFETY: a restriction has its clause.
+        unsafe { Expr::new(self.info().clause) }
+    }
+
+    /// The restrictions that the planner has made of the tests in an OR, and this one too.
+    pub fn parts(self) -> Vec<Self> {
+        // SAFETY: an OR's tree, if it has one, is made of ANDs, ORs and restrictions.
+        let read = |part: Self| unsafe { Expr::new(part.info().orclause) };
+        let (mut parts, mut waiting) = (vec![self], vec![read(self)]);
+        while let Some(node) = waiting.pop() {
+            match node.arms() {
+                Some((Connective::And | Connective::Or, arms)) => waiting.extend(arms),
+                None if node.raw::<RestrictInfo>().is_null() => {}
+                None => {
+                    parts.push(Self(node.raw()));
+                    waiting.push(read(Self(node.raw())));
+                }
+            }
+        }
+        parts
+    }
+
+    /// Sets the estimate of the share of rows that pass, or has the server make it again.
+    pub fn set_share(self, share: Option<f64>) {
+        // SAFETY: the field is the planner's memo of just that.
+        unsafe { (*self.0).norm_selec = share.map_or(-1.0, |share| share.clamp(0.0, 1.0)) };
+    }
+}

@@ -1,0 +1,103 @@
+//! Keeps the conditions of a bitmap path from meaning anything to the rest of the planner.
+//!
+//! When it makes the plan, the server drops each filter that a path's conditions prove, and copies
+//! their clauses into a recheck that runs first. So a sealed path names no clause, and its columns
+//! carry a mark by which they equal nothing that a query can hold. All of the user's clauses then
+//! stay in the filter, in the order that a sequential scan has.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, IndexClause, IndexOptInfo, NodeTag, RestrictInfo};
+
+use super::{IndexInfo, Path, Table};
+use crate::pg::server::list::{items, list_of, node};
+use crate::pg::server::{Expr, version};
+
+/// The mark is a type modifier, of which the server's own are -1 or more.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Seal {
+    /// An operand can fail, so it is evaluated only if a row would get as far as its clause.
+    AfterFirstRow = -3,
+    Plain = -2,
+}
+
+impl Seal {
+    /// The seal of some conditions.
+    pub(in crate::pg::server) fn of(conditions: Expr) -> Option<Self> {
+        let has_mark = |&seal: &Self| {
+            conditions.any(&mut |node| {
+                node.cast::<pg_sys::Var>().is_some_and(|column| column.vartypmod == seal as i32)
+            })
+        };
+        [Self::Plain, Self::AfterFirstRow].into_iter().find(has_mark)
+    }
+
+    fn marked(self, expression: Expr) -> Expr {
+        let copy = expression.copy();
+        copy.any(&mut |node| {
+            if node.cast::<pg_sys::Var>().is_some() {
+                // SAFETY: it is a column, in our copy.
+                unsafe { (*node.raw::<pg_sys::Var>()).vartypmod = self as i32 };
+            }
+            false
+        });
+        copy
+    }
+
+    /// A copy of a condition with another first argument. `None` for a comparison of rows.
+    fn condition(condition: Expr, column: Expr) -> Option<Expr> {
+        let copy = condition.copy();
+        // SAFETY: it is our copy, and its tag tells its type. An operator has its two arguments.
+        unsafe {
+            let first = |arguments: *mut pg_sys::List| &raw mut (*(*arguments).elements).ptr_value;
+            *match (*copy.raw::<pg_sys::Node>()).type_ {
+                NodeTag::T_OpExpr => first((*copy.raw::<pg_sys::OpExpr>()).args),
+                NodeTag::T_ScalarArrayOpExpr => {
+                    first((*copy.raw::<pg_sys::ScalarArrayOpExpr>()).args)
+                }
+                NodeTag::T_NullTest => (&raw mut (*copy.raw::<pg_sys::NullTest>()).arg).cast(),
+                _ => return None,
+            } = column.raw();
+        }
+        Some(copy)
+    }
+}
+
+impl Table {
+    /// A sealed copy of a bitmap path. `None` if it has a condition that cannot be sealed.
+    pub(super) fn sealed(self, path: Path, seal: Seal) -> Option<Path> {
+        // A recheck that is also a filter is left out of the plan.
+        let filter = self.restrictions().into_iter().find(|filter| !filter.info().pseudoconstant);
+        self.seal_within(path, seal, filter.map_or_else(Expr::truth, |filter| filter.clause()))
+    }
+
+    fn seal_within(self, path: Path, seal: Seal, recheck: Expr) -> Option<Path> {
+        let copy = path.copy()?;
+        let recheck =
+            if copy.info().type_ == NodeTag::T_BitmapOrPath { Expr::truth() } else { recheck };
+        let parts = copy.parts().into_iter().map(|part| self.seal_within(part, seal, recheck));
+        copy.set_parts(&parts.collect::<Option<Vec<_>>>()?);
+        let Some(scan) = copy.index_scan() else { return Some(copy) };
+        // SAFETY: it is our copy of an index path, whose lists are only read.
+        unsafe {
+            let viewed = IndexInfo((*scan).indexinfo);
+            let index = self.indexes().into_iter().find(|index| index.oid() == viewed.oid())?;
+            let rinfo = version::restriction(self.root, recheck.raw());
+            let sealed = |clause: *mut IndexClause| {
+                let column = seal.marked(index.key((*clause).indexcol as usize));
+                let conditions = items::<RestrictInfo>((*clause).indexquals).map(|condition| {
+                    let clause = Seal::condition(Expr::new((*condition).clause), column)?.raw();
+                    Some(node(RestrictInfo { clause, ..*condition }))
+                });
+                let indexquals = list_of(conditions.collect::<Option<Vec<_>>>()?);
+                Some(node(IndexClause { rinfo, indexquals, lossy: true, ..*clause }))
+            };
+            (*scan).indexclauses =
+                list_of(items((*scan).indexclauses).map(sealed).collect::<Option<Vec<_>>>()?);
+            let indexprs = seal.marked(Expr::new(index.info().indexprs)).raw();
+            (*scan).indexinfo =
+                node(IndexOptInfo { indexprs, indpred: null_mut(), ..*index.info() });
+        }
+        Some(copy)
+    }
+}
