@@ -20,7 +20,6 @@
 //! and is expected in 0.05^0.35, or 35%. Skipping through its list takes 200 µs and saves some
 //! 1,900 rechecks, so it is the second cut. Cuts are added until one saves less than it costs.
 
-use std::cell::OnceCell;
 use std::rc::Rc;
 
 use super::cut::Network;
@@ -128,7 +127,6 @@ pub struct Choice {
     /// Nanoseconds in the index.
     pub cost: f64,
     pub(super) sieve: Sieve,
-    pub(super) sampled: OnceCell<Option<f64>>,
 }
 
 impl Choice {
@@ -141,7 +139,6 @@ impl Choice {
             candidates: table.rows,
             cost,
             sieve: Sieve::default(),
-            sampled: OnceCell::new(),
         }
     }
 
@@ -249,7 +246,7 @@ impl Graph {
         };
         let sieve =
             Sieve::new(&packed, cuts.into_iter().map(|(labels, cost)| (terms(labels), cost)));
-        Choice { packed, table, candidates, cost, sieve, sampled: OnceCell::new() }
+        Choice { packed, table, candidates, cost, sieve }
     }
 
     /// Takes cuts over the counted labels for as long as they pay. `None` if there is no cut.

@@ -27,6 +27,7 @@ use crate::pattern::Node;
 use crate::trigram::Letter;
 pub use choose::{Choice, Reader, Statistics, Table};
 pub use pack::Packed;
+pub use sample::Stripes;
 pub use sieve::{Lists, OFFSET_BITS, Postings, Row, Sink};
 pub use term::{Lookup, Term};
 

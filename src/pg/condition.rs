@@ -13,6 +13,8 @@
 //! | `('similarity', q, 'within', c)`, ... | a distance of at most `c` |
 //! | `('reversed word_similarity', q)`, ... | the column is the text that is looked for in `q` |
 //! | `('cased similarity', q)`, ... | the score is of the column's `lower` or `upper` |
+//!
+//! An array in place of `t` or `q` stands for `ANY` of its elements.
 
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
@@ -22,9 +24,10 @@ use super::server::datum::Field;
 use super::server::{Argument, Expr, raise, trgm};
 use super::spellings::{Output, Place, Similar};
 use super::words;
+use crate::matcher::Verdict;
 use crate::pattern::{Flags, Operator};
 use crate::search::Lease;
-use crate::similarity::{Bound, Measure};
+use crate::similarity::{Bound, Measure, Scorer};
 
 /// Patterns of an `ALL` that are looked up.
 const MAX_PATTERNS: usize = 16;
@@ -56,6 +59,48 @@ pub struct AtLeast {
     pub least: f64,
     /// The measure and the query, if the column's very score by them must be as much.
     pub on_column: Option<(Measure, Vec<u8>)>,
+    /// With `least`, it tells one from another.
+    pub source: Vec<u8>,
+}
+
+/// Tells whether a column's value passes a condition, where that can raise no error.
+pub enum Judge<'a> {
+    Patterns(&'a [Lease]),
+    Similar(Box<Scorer>, Measure, f64),
+}
+
+impl Judge<'_> {
+    #[inline]
+    pub fn verdict(&mut self, value: &[u8]) -> Verdict {
+        match self {
+            Self::Patterns(searches)
+                if searches.iter().any(|search| search.matches(value) == Verdict::NoMatch) =>
+            {
+                Verdict::NoMatch
+            }
+            Self::Patterns(_) => Verdict::Unknown,
+            Self::Similar(scorer, measure, least) => {
+                words::score_safely(scorer, value, *measure, *least)
+                    .map_or(Verdict::Unknown, |score| (f64::from(score) >= *least).into())
+            }
+        }
+    }
+}
+
+/// The rows that a row stands for: itself, or one for each element of its array.
+pub fn alternatives<'a>(fields: &[Field<'a>]) -> Vec<Vec<Field<'a>>> {
+    match fields {
+        [name, Field::Texts(texts), rest @ ..] if is_list(fields) => texts
+            .iter()
+            .flatten()
+            .map(|text| [&[name.clone(), Field::Text(text)], rest].concat())
+            .collect(),
+        _ => vec![fields.to_vec()],
+    }
+}
+
+pub fn is_list(fields: &[Field]) -> bool {
+    matches!(fields, [Field::Text(name), Field::Texts(_), ..] if *name != b"all")
 }
 
 /// The operator with a strategy number of `sql/`.
@@ -115,14 +160,33 @@ pub fn similar_row(similar: Similar, query: Expr, is_cased: bool) -> Option<Expr
     }
 }
 
+impl AtLeast {
+    pub fn judge(&self) -> Option<Judge<'static>> {
+        let (measure, query) = self.on_column.as_ref()?;
+        Some(Judge::Similar(
+            Box::new(words::with(|words| Scorer::new(query, words))?),
+            *measure,
+            self.least,
+        ))
+    }
+}
+
 impl Condition {
-    /// Compiles the operand of a scan, under no page lock.
+    /// Compiles the operand of a scan, under no page lock. A list has to be taken apart first.
     pub fn of_scan(argument: Argument) -> Self {
         let Some(fields) = argument.fields() else {
             let syntax = Syntax::Operator(operator(argument.strategy.into()));
             return Self::of_pattern(argument.bytes(), syntax, argument.collation);
         };
-        Self::of_row(&fields, argument.collation).unwrap_or_else(|| {
+        if is_list(&fields) {
+            Self::Anything
+        } else {
+            Self::of_known_row(&fields, argument.collation)
+        }
+    }
+
+    pub fn of_known_row(fields: &[Field], collation: Oid) -> Self {
+        Self::of_row(fields, collation).unwrap_or_else(|| {
             let hint = "The operator ~~> is only for the planner's own use.";
             raise(PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE, "unknown index condition", hint)
         })
@@ -157,6 +221,14 @@ impl Condition {
             }
             _ => return None,
         })
+    }
+
+    pub fn judge(&self) -> Option<Judge<'_>> {
+        match self {
+            Self::Patterns(searches) => Some(Judge::Patterns(searches)),
+            Self::Similar(wanted) => wanted.judge(),
+            Self::Anything | Self::Nothing => None,
+        }
     }
 
     fn of_all(patterns: &[Option<&[u8]>], operator: Operator, collation: Oid) -> Self {
@@ -198,6 +270,11 @@ impl Condition {
             return Some(Self::Anything);
         }
         let on_column = plain.is_none().then(|| (measure, query.to_vec()));
-        Some(Self::Similar(AtLeast { bound, least, on_column }))
+        Some(Self::Similar(AtLeast {
+            bound,
+            least,
+            on_column,
+            source: [name.as_bytes(), b":", query].concat(),
+        }))
     }
 }

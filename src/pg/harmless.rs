@@ -6,6 +6,30 @@ use super::locale::locale;
 use super::server::datum::Field;
 use super::server::{Expr, FunctionCall, Parameter, catalog};
 
+const NEVER_FAIL: &[u32] = &[
+    pg_sys::F_TEXTCAT,
+    pg_sys::F_TEXT_BPCHAR,
+    pg_sys::F_TEXT_NAME,
+    pg_sys::F_BTRIM_TEXT,
+    pg_sys::F_BTRIM_TEXT_TEXT,
+    pg_sys::F_LTRIM_TEXT,
+    pg_sys::F_LTRIM_TEXT_TEXT,
+    pg_sys::F_RTRIM_TEXT,
+    pg_sys::F_RTRIM_TEXT_TEXT,
+    pg_sys::F_LEFT,
+    pg_sys::F_RIGHT,
+    pg_sys::F_SUBSTR_TEXT_INT4,
+    pg_sys::F_SUBSTRING_TEXT_INT4,
+    pg_sys::F_TRANSLATE,
+    pg_sys::F_LENGTH_TEXT,
+    pg_sys::F_CHAR_LENGTH_TEXT,
+    pg_sys::F_JSONB_OBJECT_FIELD,
+    pg_sys::F_JSONB_OBJECT_FIELD_TEXT,
+    pg_sys::F_JSONB_ARRAY_ELEMENT,
+    pg_sys::F_JSONB_ARRAY_ELEMENT_TEXT,
+    pg_sys::F_JSONB_EXTRACT_PATH_TEXT,
+];
+
 /// Whether an expression cannot raise an error, short of making a text of a gigabyte. `may_run`
 /// tells whether reading one of the plan's own parameters may run a subquery.
 pub fn is_harmless(expression: Expr, may_run: &dyn Fn(i32) -> bool) -> bool {
@@ -19,20 +43,17 @@ pub fn is_harmless(expression: Expr, may_run: &dyn Fn(i32) -> bool) -> bool {
 fn may_fail(call: &FunctionCall) -> bool {
     let constant = |at: usize| call.arguments.get(at).and_then(Expr::constant);
     let is_builtin = |argument: &Expr| argument.kind().to_u32() < pg_sys::FirstNormalObjectId;
+    let is_deterministic = || catalog::is_deterministic(call.collation);
+    let is_positive = |at| matches!(constant(at), Some(Field::Number(1.0..)));
     let cannot_fail = match call.function.to_u32() {
-        pg_sys::F_TEXTCAT
-        | pg_sys::F_BTRIM_TEXT
-        | pg_sys::F_BTRIM_TEXT_TEXT
-        | pg_sys::F_LEFT
-        | pg_sys::F_RIGHT
-        | pg_sys::F_TEXT_BPCHAR => true,
-        pg_sys::F_REPLACE | pg_sys::F_TEXTEQ | pg_sys::F_TEXTNE => {
-            catalog::is_deterministic(call.collation)
-        }
-        pg_sys::F_LOWER_TEXT | pg_sys::F_UPPER_TEXT => {
+        function if NEVER_FAIL.contains(&function) => true,
+        pg_sys::F_REPLACE | pg_sys::F_TEXTEQ | pg_sys::F_TEXTNE => is_deterministic(),
+        pg_sys::F_SPLIT_PART => is_deterministic() && is_positive(2),
+        pg_sys::F_SUBSTR_TEXT_INT4_INT4 | pg_sys::F_SUBSTRING_TEXT_INT4_INT4 => is_positive(2),
+        pg_sys::F_LOWER_TEXT | pg_sys::F_UPPER_TEXT | pg_sys::F_INITCAP => {
             locale(call.collation).is_some_and(|locale| locale.knows_cases())
         }
-        pg_sys::F_CONCAT => call.arguments.iter().all(is_builtin),
+        pg_sys::F_CONCAT | pg_sys::F_CONCAT_WS => call.arguments.iter().all(is_builtin),
         pg_sys::F_LIKE_ESCAPE_TEXT_TEXT => matches!(constant(1), Some(Field::Text([] | [_]))),
         // No argument makes such a function fail, though a collation may.
         _ => call.collation == Oid::INVALID && catalog::is_leakproof(call.function),

@@ -9,7 +9,7 @@
 //! | | `functions` | the SQL functions for people |
 //! | 3 | `spellings`, `condition` | the ways in which a search is written, and what an index is asked |
 //! | | `harmless`, `table` | what cannot fail, and what it costs to recheck a column |
-//! | | `searches`, `locale`, `words`, `decided`, `settings` | what a backend remembers |
+//! | | `searches`, `locale`, `words`, `decided`, `memo`, `settings` | what a backend remembers |
 //! | 4 | `server` | safe wrappers around what we call |
 //!
 //! Only the first and the last may use `unsafe`.
@@ -27,6 +27,7 @@ mod gin;
 mod gist;
 mod harmless;
 mod locale;
+mod memo;
 mod planner;
 mod searches;
 mod server;

@@ -128,7 +128,7 @@ impl Spelling {
         let FunctionCall { function, operator, arguments, collation, quantifier } = node.call()?;
         let mut test = match catalog::code_of(function) {
             Code::Builtin(function) => builtin_test(function)?,
-            Code::Symbol(symbol) if quantifier.is_none() => {
+            Code::Symbol(symbol) if quantifier != Some(Quantifier::All) => {
                 let symbol = symbol.strip_prefix("pg_trgm/")?;
                 let &(_, measure, output, is_reversed) =
                     TRGM_FUNCTIONS.iter().find(|(known, ..)| *known == symbol)?;
@@ -228,7 +228,8 @@ impl Spelling {
     /// The same test with the other argument as its value, if it can be read so.
     pub fn commuted(self) -> Option<Self> {
         let test = match self.test {
-            Test::Literal(Place::Whole) if self.quantifier.is_none() => self.test,
+            _ if self.quantifier.is_some() => return None,
+            Test::Literal(Place::Whole) => self.test,
             Test::Similar(similar) => {
                 let is_reversed = similar.measure != Measure::Whole && !similar.is_reversed;
                 Test::Similar(Similar { is_reversed, ..similar })

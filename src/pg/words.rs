@@ -4,7 +4,8 @@ use std::cell::RefCell;
 
 use super::locale;
 use super::server::trgm;
-use crate::similarity::{Oracle, Trigram, Words};
+use crate::locale::Encoding;
+use crate::similarity::{Measure, Oracle, Scorer, Trigram, Words};
 
 thread_local! {
     static WORDS: RefCell<Words> = RefCell::new(Words::new(locale::encoding(), ShowTrgm));
@@ -13,6 +14,19 @@ thread_local! {
 #[inline]
 pub fn with<R>(work: impl FnOnce(&mut Words) -> R) -> R {
     WORDS.with_borrow_mut(work)
+}
+
+/// The score of a value that the statement may never look at, and that must cause no error. In some
+/// encodings pg_trgm raises one for a character.
+#[inline]
+pub fn score_safely(
+    scorer: &mut Scorer,
+    value: &[u8],
+    measure: Measure,
+    least: f64,
+) -> Option<f32> {
+    let is_safe = value.is_ascii() || !matches!(locale::encoding(), Encoding::Multibyte(_));
+    is_safe.then(|| with(|words| scorer.score(value, measure, least, words)))?
 }
 
 struct ShowTrgm;

@@ -43,6 +43,8 @@ pub(super) enum Place {
     Alone,
     /// `at·`
     End,
+    /// One with an accent that folds to nothing, and that no ASCII value has.
+    Marked,
     /// `cat`, and any trigram with a letter outside ASCII.
     Anywhere,
 }
@@ -56,6 +58,10 @@ impl Evidence {
     pub fn alone(&self) -> Option<Self> {
         let alone = || Self { letters: self.letters.clone(), place: Place::Alone };
         (self.place == Place::Initial).then(alone)
+    }
+
+    pub fn is_one_letter(&self) -> bool {
+        self.letters.len() == 1
     }
 
     /// The keys that it has wherever it stands.
@@ -75,7 +81,7 @@ impl Evidence {
             Place::Initial | Place::Start => after_each_start(&second),
             Place::Alone => after_each_start(&ends),
             Place::End => vec![term([first, second, ends])],
-            Place::Anywhere => Vec::new(),
+            Place::Marked | Place::Anywhere => Vec::new(),
         }
     }
 }
@@ -107,16 +113,23 @@ impl Bound {
     }
 
     fn of_known(query: &[u8], measure: Measure, words: &mut Words) -> Option<Self> {
+        if query.len() > MAX_QUERY {
+            return None;
+        }
+        let distinct = |windows: &[[Spelling; 3]]| {
+            windows.iter().map(|&window| trigram(window)).collect::<FxHashSet<_>>().len()
+        };
         let (mut windows, mut seen) = (Vec::new(), FxHashSet::default());
-        (query.len() <= MAX_QUERY).then_some(())?;
-        words.windows(query, |window| windows.extend(seen.insert(window).then_some(window)))?;
-        let total = windows.iter().map(|&window| trigram(window)).collect::<FxHashSet<_>>().len();
+        let is_sure = words.windows(query, |window| windows.push(window)).is_some();
+        let (total, mut windows) =
+            if is_sure { (distinct(&windows), windows) } else { words.proven_windows(query)? };
+        windows.retain(|&window| seen.insert(window));
 
         let speller = words.speller()?;
         let evidence = windows.iter().filter_map(|&window| speller.evidence(window));
         let evidence: Vec<_> = evidence.take(MAX_COUNTED).collect();
-        let assumed = windows.len() - evidence.len();
-        let is_whole = assumed == 0 && total == windows.len();
+        let assumed = total - distinct(&windows) + windows.len() - evidence.len();
+        let is_whole = is_sure && assumed == 0 && total == windows.len();
         let chain = is_whole.then(|| Chain::new(&windows, measure)).flatten();
         Some(Self { evidence, separators: speller.separators.clone(), chain, assumed, total })
     }
@@ -151,10 +164,12 @@ impl Bound {
 
 impl Speller {
     fn evidence(&self, window: [Spelling; 3]) -> Option<Evidence> {
-        let own = window.into_iter().filter(|&spelling| spelling != PAD);
-        let letters =
-            own.map(|spelling| self.letters(spelling)).collect::<Option<Vec<_>>>()?.concat();
+        let spellings = window.into_iter().filter(|&spelling| spelling != PAD);
+        let spelled =
+            spellings.map(|spelling| self.letters(spelling)).collect::<Option<Vec<_>>>()?;
+        let letters = spelled.concat();
         let place = match window {
+            _ if spelled.iter().any(Vec::is_empty) => Place::Marked,
             _ if window.iter().any(|&spelling| spelling >= 128) => Place::Anywhere,
             [PAD, PAD, _] => Place::Initial,
             [PAD, _, PAD] => Place::Alone,

@@ -118,8 +118,8 @@ impl Bound {
                 Place::Anywhere => read(&evidence.anywhere(), plane)?,
                 _ if !has_beyond_ascii => {}
                 // Most values have any one ASCII letter, so its range is not worth reading.
-                Place::Initial | Place::Alone => plane.copy_from_slice(beyond_ascii),
-                Place::Start | Place::End => {
+                _ if evidence.is_one_letter() => plane.copy_from_slice(beyond_ascii),
+                _ => {
                     read(&evidence.anywhere(), plane)?;
                     plane.iter_mut().zip(beyond_ascii).for_each(|(word, mask)| *word &= mask);
                 }

@@ -40,6 +40,9 @@ pub trait Candidates {
     /// none only at the end. A row that can be seen has the same ceiling every time.
     fn after(&mut self, rank: Option<Rank>, most: usize) -> Vec<Rank>;
 
+    /// Is told of the rows that are to be visited, the next one last, before each visit.
+    fn prepare(&mut self, _batch: &[Rank]) {}
+
     /// A row's true merit, or `None` if it cannot be seen.
     fn merit(&mut self, row: Row) -> Option<f32>;
 }
@@ -99,6 +102,7 @@ impl Nearest {
                     *self = Self::for_pass(self.room, Some(dropped));
                 }
                 _ => {
+                    candidates.prepare(&self.batch);
                     let row = self.batch.pop()?.row;
                     candidates
                         .merit(row)

@@ -4,7 +4,7 @@
 //! release. So each character is shown to pg_trgm when it is first met. One whose trigrams we
 //! cannot reproduce, alone and after other letters, leaves its whole text to pg_trgm.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::interrupt;
 use crate::locale::{Code, Encoding};
@@ -80,6 +80,38 @@ impl Words {
             emit([first, second, PAD]);
         }
         Some(())
+    }
+
+    /// For a text with a character that we are unsure of: pg_trgm's number of trigrams, and the
+    /// windows that we can show to be among them. Each such character is tried in two readings.
+    pub(super) fn proven_windows(&mut self, text: &[u8]) -> Option<(usize, Vec<[Spelling; 3]>)> {
+        if matches!(self.encoding, Encoding::Multibyte(charset) if !charset.has_distinct_codes()) {
+            return None;
+        }
+        let (mut readings, mut at) = ([vec![PAD], vec![PAD]], 0);
+        while at < text.len() {
+            let (code, len) = self.encoding.decode(&text[at..])?;
+            let known =
+                self.read(&text[at..]).map(|(spelling, _)| [vec![spelling], vec![spelling]]);
+            let guesses = known.unwrap_or_else(|| {
+                match char::from_u32(code).filter(|_| matches!(self.encoding, Encoding::Utf8)) {
+                    Some('Σ') => [vec![spell('σ')], vec![spell('ς')]],
+                    Some(mark @ '\u{300}'..'\u{370}') => [vec![spell(mark)], vec![PAD]],
+                    Some(other) => [usize::MAX, 1]
+                        .map(|most| other.to_lowercase().take(most).map(spell).collect()),
+                    None => [vec![pack(&text[at..at + len])], vec![PAD]],
+                }
+            });
+            readings.iter_mut().zip(guesses).for_each(|(reading, guess)| reading.extend(guess));
+            at += len;
+        }
+        let trigrams: FxHashSet<_> = self.oracle.trigrams(text).into_iter().collect();
+        let words = readings.iter().flat_map(|reading| reading.split(|&spelling| spelling == PAD));
+        let windows = words.filter(|word| !word.is_empty()).flat_map(padded_windows);
+        Some((
+            trigrams.len(),
+            windows.filter(|&window| trigrams.contains(&trigram(window))).collect(),
+        ))
     }
 
     /// The spelling and the length of the first character of non-empty `text`.
@@ -171,15 +203,29 @@ impl Speller {
     /// `None` if a value could have this letter without these keys.
     pub fn letters(&self, spelling: Spelling) -> Option<Vec<Letter>> {
         let bytes: Vec<u8> = unpack(spelling).collect();
-        let is_proven = bytes.is_ascii() || !matches!(self.encoding, Encoding::Multibyte(_));
         let codes = self.encoding.decode_all(&bytes)?;
+        // An EUC character is cased by way of Unicode. Only a numeral or a sign can come back from
+        // there as one that the server converts otherwise.
+        let is_letter = |&code: &Code| {
+            self.encoding.to_unicode(code).is_some_and(|c| c.is_alphabetic() && !c.is_numeric())
+        };
+        let is_proven = bytes.is_ascii()
+            || !matches!(self.encoding, Encoding::Multibyte(_))
+            || codes.iter().all(is_letter);
         (is_proven && !self.strays.contains(&spelling)).then(|| folded(codes, self.encoding))
     }
 }
 
+fn padded_windows(word: &[Spelling]) -> Vec<[Spelling; 3]> {
+    [&[PAD, PAD], word, &[PAD]].concat().array_windows().copied().collect()
+}
+
+fn spell(character: char) -> Spelling {
+    pack(character.encode_utf8(&mut [0; 4]).as_bytes())
+}
+
 fn are_trigrams_of(found: &[Trigram], word: &[Spelling]) -> bool {
-    let padded = [&[PAD, PAD], word, &[PAD]].concat();
-    let expected: Vec<_> = padded.array_windows().map(|&window| trigram(window)).collect();
+    let expected: Vec<_> = padded_windows(word).into_iter().map(trigram).collect();
     expected.iter().all(|one| found.contains(one)) && found.iter().all(|one| expected.contains(one))
 }
 

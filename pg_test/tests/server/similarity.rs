@@ -69,6 +69,8 @@ fn a_threshold_holds_for_cached_plans_parallel_workers_and_serializable_readers(
     let parallel = "SET LOCAL parallel_setup_cost = 0; SET LOCAL parallel_tuple_cost = 0; SET LOCAL enable_seqscan = off;
         SET LOCAL min_parallel_table_scan_size = 0; SET LOCAL min_parallel_index_scan_size = 0;
         SET LOCAL parallel_leader_participation = off";
+    // Two rows are not worth a worker, so the planner is not shown the query.
+    let query = "SELECT count(*) FROM names WHERE name % (SELECT 'Charlote Bronte')";
     for (threshold, count) in [("0.3", 2), ("0.7", 1), ("1", 0), ("0", 30_002), ("0.3", 2)] {
         db.run(&format!("SET pg_trgm.similarity_threshold = {threshold}"));
         assert_eq!(db.number("EXECUTE search"), count);

@@ -6,21 +6,21 @@
 //! | `routines`, `builds` | the routines of an access method, and the callbacks before a build |
 //! | `support` | the operator classes' functions |
 //! | `exports` | the SQL functions |
-//! | `nearest` | the methods of our plan node |
+//! | `nodes` | the methods of our plan nodes |
 
 #![allow(unsafe_code)]
 
 mod builds;
 mod exports;
 mod hooks;
-mod nearest;
+mod nodes;
 mod routines;
 mod support;
 
 use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
 use pgrx::prelude::*;
 
-use super::server::catalog;
+use super::server::{catalog, snapshot};
 use super::settings;
 
 pgrx::pg_module_magic!();
@@ -36,9 +36,10 @@ pub extern "C-unwind" fn _PG_init() {
     // SAFETY: the server copies the string.
     unsafe { pg_sys::MarkGUCPrefixReserved(c"regram".as_ptr()) };
     catalog::watch();
+    snapshot::watch();
     routines::install();
     builds::watch();
-    nearest::register();
+    nodes::register();
     hooks::install();
 }
 

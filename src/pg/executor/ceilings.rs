@@ -7,10 +7,10 @@ use pgrx::PgSqlErrorCode;
 use super::similar::distance;
 use crate::graph::{Row, Sink};
 use crate::interrupt;
-use crate::pg::server::nearest::Ordering;
+use crate::pg::server::node::Ordering;
 use crate::pg::server::{Index, raise};
 use crate::pg::{gin, words};
-use crate::similarity::{Bound, Measure, Rank};
+use crate::similarity::{Bound, Rank};
 
 pub struct Ceilings {
     ordering: Ordering,
@@ -21,6 +21,12 @@ pub struct Ceilings {
     pending: Vec<Row>,
     /// Whether the ranks have come down to those of rows with none of the query's keys.
     is_past_keys: bool,
+    is_finished: bool,
+    /// What the statement's conditions leave: the least score, and the rows, sorted.
+    floor: f64,
+    allowed: Option<Vec<Row>>,
+    /// Whether those are so few that they are all visited, as if they were pending.
+    skips_trees: bool,
 }
 
 /// A sort key as a merit, of which more comes first.
@@ -50,21 +56,67 @@ fn retrying<T>(mut read: impl FnMut() -> Option<T>) -> T {
 
 impl Ceilings {
     pub fn new(index: &Index, ordering: Ordering, query: Option<&[u8]>) -> Self {
-        let measure = if ordering.is_whole { Measure::Whole } else { Measure::Word };
-        let bound = query.map(|query| words::with(|words| Bound::new(query, measure, words)));
+        let bound =
+            query.map(|query| words::with(|words| Bound::new(query, ordering.measure, words)));
         let pending = retrying(|| gin::column(index, ordering.column).all_pending());
-        Self { ordering, bound, pending, is_past_keys: false }
+        Self {
+            ordering,
+            bound,
+            pending,
+            is_past_keys: false,
+            is_finished: false,
+            floor: 0.0,
+            allowed: None,
+            skips_trees: false,
+        }
+    }
+
+    pub fn stop_below(&mut self, score: f64) {
+        self.floor = self.floor.max(score);
+    }
+
+    pub fn admits(&self, score: f32) -> bool {
+        f64::from(score) >= self.floor
+    }
+
+    /// Leaves out all but some sorted rows. Up to `few` of them are not worth ranking.
+    pub fn keep_only(&mut self, mut rows: Vec<Row>, few: usize) {
+        rows.retain(|row| {
+            self.allowed.as_ref().is_none_or(|allowed| allowed.binary_search(row).is_ok())
+        });
+        self.pending.retain(|row| rows.binary_search(row).is_ok());
+        self.skips_trees = rows.len() <= few;
+        if self.skips_trees {
+            self.pending.clone_from(&rows);
+        }
+        self.allowed = Some(rows);
+    }
+
+    /// Whether the last ranks have been given.
+    pub fn is_finished(&self) -> bool {
+        self.is_finished
     }
 
     /// The next ranks after one. There are none only at the end.
     pub fn after(&mut self, index: &Index, rank: Option<Rank>, most: usize) -> Vec<Rank> {
+        if self.is_finished && rank.is_some() {
+            return Vec::new();
+        }
         // If keys can raise no row above the rest, there is nothing to be had before the rest.
         let assumed = self.bound.as_ref().map_or(0, Bound::assumed);
-        self.is_past_keys |= self.ceiling(assumed + 1) <= self.ceiling(assumed);
+        self.is_past_keys |= self.skips_trees
+            || self.needed() > assumed
+            || self.ceiling(assumed + 1) <= self.ceiling(assumed);
         let ranks = retrying(|| self.read(index, rank, most, self.is_past_keys));
         let is_end = ranks.is_empty() && !self.is_past_keys;
+        self.is_finished = ranks.len() < most && self.is_past_keys;
         self.is_past_keys |= ranks.len() < most;
         if is_end { self.after(index, rank, most) } else { ranks }
+    }
+
+    /// The trigrams that a row must share to reach the floor.
+    fn needed(&self) -> usize {
+        self.bound.as_ref().map_or(0, |bound| bound.needed(self.floor))
     }
 
     fn merit_of_score(&self, score: f32) -> f32 {
@@ -89,14 +141,19 @@ impl Ceilings {
         let bound = self.bound.as_ref().unwrap_or(&unknown);
         let mut best = Best { merit: merit(&self.ordering, None), ..Best::new(after, most) };
         self.pending.iter().for_each(|&row| best.offer(Rank::new(f32::INFINITY, row)));
+        if self.skips_trees {
+            return Some(best.finish());
+        }
         best.pending = &self.pending;
-        if with_all || self.ordering.nulls_first {
+        if (with_all || self.ordering.nulls_first) && self.floor == 0.0 && self.allowed.is_none() {
             column.read_nulls(&mut best)?;
         }
-        let beyond_all = bound.needed(f64::INFINITY);
-        let mut least = if with_all { 0 } else { bound.assumed() + 1 };
+        let (beyond_all, mut allowed) = (bound.needed(f64::INFINITY), self.allowed.as_deref());
+        let mut least = self.needed().max(if with_all { 0 } else { bound.assumed() + 1 });
         bound.count(&column, gin::extent(index)?, least, |row, ceiling| {
-            best.offer(Rank::new(self.merit_of_score(ceiling), row));
+            if self.admits(ceiling) && allowed.as_mut().is_none_or(|rows| skip_to(rows, row)) {
+                best.offer(Rank::new(self.merit_of_score(ceiling), row));
+            }
             // Rows come in order, so one that only ties with the cutoff ranks after it.
             while least < beyond_all
                 && best.cutoff.is_some_and(|cutoff| Rank::new(self.ceiling(least), row) >= cutoff)
@@ -107,6 +164,12 @@ impl Ceilings {
         })?;
         Some(best.finish())
     }
+}
+
+/// Drops the sorted rows before one, and tells whether that is next.
+fn skip_to(rows: &mut &[Row], row: Row) -> bool {
+    *rows = &rows[rows.iter().take_while(|&&other| other < row).count()..];
+    rows.first() == Some(&row)
 }
 
 /// Keeps the first ranks after a given one.

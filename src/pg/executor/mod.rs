@@ -9,6 +9,7 @@ mod ceilings;
 mod latest;
 mod list;
 mod nearest;
+mod node;
 mod pattern;
 mod similar;
 
@@ -19,7 +20,7 @@ use super::server::{Expr, Parameter, PlanNode, Relation, StandIn};
 use super::settings::{ACCELERATE, Accelerate};
 use super::spellings::{Spelling, Test};
 pub use list::BATCH_BYTES;
-pub use nearest::NearestRows;
+pub use node::NodeRows;
 
 pub fn start(top: PlanNode) {
     let mode = ACCELERATE.get();
@@ -71,6 +72,7 @@ impl Run {
         let (syntax, negated) = match spelling.test {
             Test::Pattern { operator, negated } => (Syntax::Operator(operator), negated),
             Test::Regex(flags, _) => (Syntax::Test(flags), false),
+            Test::Similar(_) if spelling.quantifier.is_some() => return None,
             Test::Similar(test) => {
                 let is_fixed =
                     [spelling.value, spelling.operand].map(|argument| self.is_fixed(argument));

@@ -1,90 +1,218 @@
-//! The rows of the plan node `regram nearest`.
+//! The nearest rows: through the index, or else by sorting what the other plan gives.
 
-use rustc_hash::FxHashSet;
+use rustc_hash::FxHashMap;
 
-use super::ceilings::{Ceilings, merit};
+use super::ceilings::{Best, Ceilings, merit};
+use super::similar::distance;
 use crate::graph::Row;
-use crate::pg::server::nearest::Cursor;
-use crate::pg::server::settings;
-use crate::similarity::{Candidates, Nearest, Rank};
+use crate::pg::condition::Condition;
+use crate::pg::server::cursor::Cursor;
+use crate::pg::server::node::Ordering;
+use crate::pg::server::{Index, Peek, settings};
+use crate::pg::{gin, table, words};
+use crate::similarity::{Candidates, Nearest, Rank, Scorer};
 
 /// Bytes for the rows that are held, however small `work_mem` is. Each overflow costs a pass.
 const LEAST_MEMORY: usize = 32 << 20;
 
-pub struct NearestRows {
-    nearest: Nearest,
-    source: Source,
-    /// The versions that have been given. A place that VACUUM freed while it was pending has the
-    /// old row's entries beside the new one's, so the index can name it twice.
-    given: FxHashSet<Row>,
-    /// For a cursor that may go back: those in their order, and how many are behind it.
-    history: Option<(Vec<Row>, usize)>,
+/// Rows of the other plan that are sorted at first, and by how much that grows with each pass.
+const FIRST_SORTED: usize = 4096;
+const GROWTH: usize = 16;
+
+/// Nanoseconds to fetch and to peek at a row, and to score each byte.
+const FETCH: f64 = 1000.0;
+const PEEK: f64 = 200.0;
+const BYTE: f64 = 5.0;
+
+/// Rows that are peeked at together.
+const BATCH: usize = 32;
+
+fn memory() -> usize {
+    settings::get().work_mem.max(LEAST_MEMORY)
 }
 
-struct Source {
-    cursor: Cursor,
-    /// `None` if no row passes the filter.
-    ceilings: Option<Ceilings>,
+/// The other plan's rows in their order, the best so many from each run of it.
+pub struct Sorted {
+    ordering: Ordering,
+    /// The next one is last.
+    batch: Vec<Rank>,
+    last: Option<Rank>,
+    /// `None` once a run has given all that was left.
+    next_size: Option<usize>,
 }
 
-impl NearestRows {
-    pub fn new(mut cursor: Cursor, may_go_back: bool) -> Self {
-        // As the sort would, it evaluates a query that can fail only for a row.
-        let is_empty = cursor.ordering.first_rows > 0 && cursor.run_other_plan(|_, _| false);
-        let ceilings = (!is_empty).then(|| {
-            cursor.begin_reading();
-            Ceilings::new(&cursor.index, cursor.ordering, cursor.query().as_deref())
-        });
+impl Sorted {
+    fn new(ordering: &Ordering) -> Self {
         Self {
-            nearest: Nearest::new(settings::get().work_mem.max(LEAST_MEMORY)),
-            source: Source { cursor, ceilings },
-            given: FxHashSet::default(),
-            history: may_go_back.then(Default::default),
+            ordering: ordering.clone(),
+            batch: Vec::new(),
+            last: None,
+            next_size: Some(FIRST_SORTED),
         }
     }
 
-    /// Makes the next row in the cursor's direction the current one. False at either end.
-    pub fn advance(&mut self) -> bool {
-        let Some((mut rows, behind)) = self.history.take() else { return self.next().is_some() };
-        let behind = match self.source.cursor.goes_backward() {
-            true => behind.saturating_sub(1),
-            false => {
-                rows.extend((behind == rows.len()).then(|| self.next()).flatten());
-                behind.min(rows.len()) + 1
-            }
-        };
-        let current = behind.checked_sub(1).and_then(|at| rows.get(at).copied());
-        self.history = Some((rows, behind));
-        current.is_some_and(|place| self.source.cursor.fetch_version(place))
+    /// All of them, if they are fewer than the ordering's first rows. So a query that can fail is
+    /// evaluated, as by a sort, only for a row.
+    pub fn if_few(cursor: &mut Cursor, ordering: &Ordering) -> Option<Self> {
+        let mut sorted = Self::new(ordering);
+        (ordering.first_rows > 0 && sorted.run(cursor, FIRST_SORTED, ordering.first_rows))
+            .then_some(sorted)
     }
 
-    /// Fetches a row that has not been given yet.
-    fn next(&mut self) -> Option<Row> {
+    /// Takes the next batch. False if the plan has `most` rows or more.
+    fn run(&mut self, cursor: &mut Cursor, size: usize, most: usize) -> bool {
+        let (mut plan, mut best) = (cursor.start_plan(0), Best::new(self.last, size));
+        let rows = std::iter::from_fn(|| plan.next(Some(&self.ordering))).take(most);
+        let count = rows
+            .map(|(place, key)| best.offer(Rank::new(merit(&self.ordering, key), place)))
+            .count();
+        self.batch = best.finish();
+        self.last = self.batch.last().copied();
+        self.next_size = (self.batch.len() == size)
+            .then(|| (size * GROWTH).min(memory() / (2 * size_of::<Rank>())));
+        self.batch.reverse();
+        count < most
+    }
+
+    pub fn next(&mut self, cursor: &mut Cursor) -> Option<Row> {
+        if self.batch.is_empty() {
+            self.run(cursor, self.next_size?, usize::MAX);
+        }
+        Some(self.batch.pop()?.row)
+    }
+}
+
+pub enum Outcome {
+    Fetched(Row),
+    End,
+    TooDear(Sorted),
+}
+
+pub struct ByIndex {
+    nearest: Nearest,
+    scores: Scores,
+}
+
+struct Scores {
+    ordering: Ordering,
+    index: Index,
+    ceilings: Ceilings,
+    /// While values can be scored without fetching their rows.
+    peek: Option<(Peek, Scorer)>,
+    peeked: FxHashMap<Row, Option<f32>>,
+    /// The nanoseconds that are left before the other plan takes over.
+    budget: f64,
+}
+
+impl ByIndex {
+    pub fn new(cursor: &Cursor, ordering: Ordering) -> Self {
+        let (query, index) = (cursor.query(), cursor.begin_reading(&ordering));
+        let mut ceilings = Ceilings::new(&index, ordering.clone(), query.as_deref());
+        let counting = table::counting_time(None, index.table().rows());
+        for condition in cursor.conditions(&ordering, &index, |column, argument| {
+            (column, Condition::of_scan(argument))
+        }) {
+            let (column, condition) = condition.unwrap_or((0, Condition::Nothing));
+            let is_same = |(measure, text): &(_, Vec<u8>)| {
+                (column, *measure, Some(text))
+                    == (ordering.column, ordering.measure, query.as_ref())
+            };
+            match condition {
+                Condition::Similar(wanted)
+                    if ordering.is_on_column && wanted.on_column.as_ref().is_some_and(is_same) =>
+                {
+                    ceilings.stop_below(wanted.least)
+                }
+                _ => {
+                    let rows =
+                        gin::candidates(&gin::column(&index, column), &condition, 2.0 * counting);
+                    rows.into_iter().for_each(|rows| {
+                        ceilings.keep_only(rows, (counting / (2.0 * PEEK)) as usize)
+                    });
+                }
+            }
+        }
+        let scorer = query
+            .filter(|_| ordering.is_on_column)
+            .and_then(|query| words::with(|words| Scorer::new(&query, words)));
+        let (peek, budget) =
+            (Peek::new(&index, ordering.column).zip(scorer), 1000.0 * f64::from(ordering.budget));
+        Self {
+            nearest: Nearest::new(memory()),
+            scores: Scores {
+                ordering,
+                index,
+                ceilings,
+                peek,
+                peeked: FxHashMap::default(),
+                budget,
+            },
+        }
+    }
+
+    pub fn next(&mut self, cursor: &mut Cursor) -> Outcome {
         loop {
-            let row = self.nearest.next(&mut self.source)?;
-            if let Some(place) =
-                self.source.cursor.fetch(row).filter(|&place| self.given.insert(place))
-            {
-                return Some(place);
+            let row = self.nearest.next(&mut Visit { scores: &mut self.scores, cursor });
+            if self.scores.budget < 0.0 {
+                return Outcome::TooDear(Sorted::new(&self.scores.ordering));
+            }
+            self.scores.budget -= FETCH;
+            match row.map(|row| cursor.fetch(row)) {
+                Some(Some(place)) => return Outcome::Fetched(place),
+                Some(None) => {}
+                None => return Outcome::End,
             }
         }
     }
 
     /// Frees its memory, without a call to the server.
     pub fn abandon(self) {
-        std::mem::forget(self.source.cursor);
+        std::mem::forget((self.scores.index, self.scores.peek.map(|(peek, _)| peek)));
     }
 }
 
-impl Candidates for Source {
+struct Visit<'a> {
+    scores: &'a mut Scores,
+    cursor: &'a mut Cursor,
+}
+
+/// Once the budget is spent it has no more rows, and what is given then does not count.
+impl Candidates for Visit<'_> {
     fn after(&mut self, rank: Option<Rank>, most: usize) -> Vec<Rank> {
-        self.ceilings
-            .as_mut()
-            .map_or_else(Vec::new, |ceilings| ceilings.after(&self.cursor.index, rank, most))
+        let Scores { index, ceilings, budget, .. } = self.scores;
+        if rank.is_some() && !ceilings.is_finished() {
+            *budget -= table::counting_time(None, index.table().rows());
+        }
+        if *budget < 0.0 { Vec::new() } else { ceilings.after(index, rank, most) }
+    }
+
+    fn prepare(&mut self, batch: &[Rank]) {
+        let Scores { ordering, peek: slot, peeked, budget, .. } = self.scores;
+        let is_due =
+            *budget >= 0.0 && batch.last().is_some_and(|next| !peeked.contains_key(&next.row));
+        let Some((peek, scorer)) = slot.as_mut().filter(|_| is_due) else { return };
+        let rows: Vec<_> = batch.iter().rev().take(BATCH).map(|rank| rank.row).collect();
+        peeked.clear();
+        for (&row, value) in rows.iter().zip(peek.values(&rows).into_iter().flatten()) {
+            *budget -= PEEK + BYTE * value.map_or(0, <[u8]>::len) as f64;
+            peeked.insert(
+                row,
+                value.and_then(|value| words::score_safely(scorer, value, ordering.measure, 0.0)),
+            );
+        }
+        if peeked.is_empty() {
+            *slot = None;
+        }
     }
 
     fn merit(&mut self, row: Row) -> Option<f32> {
-        self.cursor.fetch(row)?;
-        self.cursor.passes().then(|| merit(&self.cursor.ordering, self.cursor.sort_key()))
+        let Scores { ordering, ceilings, peeked, budget, .. } = self.scores;
+        if let Some(&Some(score)) = peeked.get(&row) {
+            let key = if ordering.is_distance { distance(score) } else { score };
+            return ceilings.admits(score).then(|| merit(ordering, Some(key)));
+        }
+        *budget -= FETCH;
+        let passes = *budget >= 0.0 && self.cursor.fetch(row).is_some() && self.cursor.passes();
+        passes.then(|| merit(ordering, self.cursor.sort_key(ordering)))
     }
 }

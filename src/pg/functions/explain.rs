@@ -53,7 +53,7 @@ pub fn explain_index(index: Oid, pattern: &[u8], operator: &[u8]) -> Datum {
         return jsonb(&search.explain(&search.packed(Lookup::Keys)));
     }
     let column = gin::column(&index, number);
-    gin::recount(&column);
+    gin::recount();
     let choice = gin::choose(&column, &search, gin::reader(true));
     jsonb(&search.explain_choice(&choice, &Frequencies::new(&column)))
 }

@@ -2,13 +2,18 @@
 
 mod build;
 mod column;
+mod kept;
+mod patterns;
 mod pending;
+mod sample;
 mod scan;
+mod screen;
 mod similar;
 mod statistics;
 
 pub use build::build;
 pub use column::{can_count, column, extent, reader};
 pub use pending::insert_limits;
+pub use sample::{Sample, best_choice, candidates, sample};
 pub use scan::{graph, scan};
-pub use statistics::{Frequencies, choose, recount};
+pub use statistics::{Frequencies, choose, recount, state};

@@ -8,23 +8,19 @@ use std::cell::{Cell, RefCell};
 use std::fmt;
 use std::rc::Rc;
 
-use super::column::{Column, column, prefetch, reader};
-use super::pending::with_summary;
-use super::similar;
+use super::column::{Column, can_count, column, prefetch, reader};
+use super::kept::{self, Name};
 use super::statistics::choose;
-use crate::graph::{Choice, Lists, Lookup, Packed, Postings, Reader, Row, Table, Term};
-use crate::pg::condition::Condition;
-use crate::pg::server::{self, Argument, Bitmap, Index, Scan, explain_why};
+use super::{patterns, similar};
+use crate::graph::{Choice, Lookup, Packed, Reader, Row};
+use crate::pg::condition::{self, Condition};
+use crate::pg::server::{Argument, Bitmap, Index, Scan, explain_why};
 use crate::search::Lease;
-use crate::trigram::Key;
 
 /// The server scans once for each pattern of a list, into one bitmap. Past this many, a table of up to so many
 /// pages is passed whole, for that is quicker than compiling a pattern.
 const LONG_LIST: u32 = 256;
 const FEW_PAGES: u32 = 32;
-
-/// Nanoseconds for a page of a table that has to come from the disk, beside others.
-const COLD_PAGE: f64 = 30_000.0;
 
 thread_local! {
     /// The graphs for the scan that GIN is starting.
@@ -84,16 +80,21 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
     }
     for key in &keys {
         let Some(argument) = key.argument else { continue };
+        if let Some(fields) = argument.fields().filter(|fields| condition::is_list(fields)) {
+            let compile = |fields: Vec<_>| Condition::of_known_row(&fields, argument.collation);
+            return scan_each(
+                scan,
+                key.column,
+                condition::alternatives(&fields).into_iter().map(compile),
+                bitmap,
+            );
+        }
         match Condition::of_scan(argument) {
             Condition::Patterns(searches) => {
                 patterns.extend(searches.into_iter().map(|search| (argument, key.column, search)));
             }
-            Condition::Similar(wanted) => {
-                scan.begin_ours();
-                if similar::scan(&column(&scan.index, key.column), &wanted, bitmap).is_none() {
-                    bitmap.add_table(&scan.index.table());
-                }
-                return;
+            similar @ Condition::Similar(_) => {
+                return scan_each(scan, key.column, [similar].into_iter(), bitmap);
             }
             Condition::Anything => return scan.pass_all(bitmap),
             Condition::Nothing => return,
@@ -101,7 +102,7 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
     }
 
     let sifted = match reader(keys.iter().all(|key| key.argument.is_some())) {
-        Reader::Sieve => sift(&lookups(&scan.index, &patterns, Reader::Sieve)),
+        Reader::Sieve => sift(scan, &lookups(&scan.index, &patterns, Reader::Sieve)),
         Reader::Gin => Err(Unsifted::NotAllowed),
     };
     match sifted {
@@ -115,6 +116,40 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
             explain_why("a scan is left to GIN", reason);
             leave_to_gin(scan, &lookups(&scan.index, &patterns, Reader::Gin), bitmap);
         }
+    }
+}
+
+/// Adds the rows that may pass any of some conditions, which GIN's own scan cannot look for.
+fn scan_each(
+    scan: &Scan,
+    number: usize,
+    mut conditions: impl Iterator<Item = Condition>,
+    bitmap: &mut Bitmap,
+) {
+    scan.begin_ours();
+    let column = column(&scan.index, number);
+    let mut add = |rows: &[Row]| {
+        prefetch(&scan.index, rows);
+        bitmap.add_rows(rows);
+    };
+    let mut scan_one = |condition| match condition {
+        Condition::Similar(wanted) => {
+            match kept::take(&column, &similar::name(&wanted), &|| scan.view()) {
+                Some(found) => add(&[found.rows, found.others].concat()),
+                None => similar::scan(&column, &wanted, &mut add)?,
+            }
+            Some(())
+        }
+        Condition::Patterns(searches) => {
+            let found = patterns::find(&column, &choose(&column, &searches[0], Reader::Sieve))?;
+            add(&[found.rows, found.others].concat());
+            Some(())
+        }
+        Condition::Nothing => Some(()),
+        Condition::Anything => None,
+    };
+    if !can_count() || conditions.try_for_each(&mut scan_one).is_none() {
+        bitmap.add_table(&scan.index.table());
     }
 }
 
@@ -141,25 +176,18 @@ fn lookups<'a>(
 }
 
 /// The candidates of a scan.
-fn sift(lookups: &[PatternLookup]) -> Result<Vec<Row>, Unsifted> {
-    let first = lookups.first().filter(|first| !first.choice.packed.is_everything());
-    read_lists(first.ok_or(Unsifted::NoKeys)?, lookups).ok_or(Unsifted::GivenUp)
-}
-
-fn read_lists(first: &PatternLookup, lookups: &[PatternLookup]) -> Option<Vec<Row>> {
-    let memory = server::settings::get().work_mem;
-    let mut unsifted = Lists {
-        rows: with_summary(&first.column, |summary| first.column.pending(&first.choice, summary))?,
-        most: memory / size_of::<Row>(),
-    };
-    let mut rows = None;
-    for PatternLookup { column, choice, .. } in lookups {
-        column.read(&Term::Key(Key::OPAQUE), &mut unsifted)?;
-        let page_cost = if server::is_cache_cold() { COLD_PAGE } else { choice.table.page_cost };
-        rows = Some(choice.sift_for(Table { page_cost, ..choice.table }, column, rows, memory)?);
-    }
-    rows.as_mut()?.extend(unsifted.rows);
-    rows
+fn sift(scan: &Scan, lookups: &[PatternLookup]) -> Result<Vec<Row>, Unsifted> {
+    let (first, rest) = lookups
+        .split_first()
+        .filter(|(first, _)| !first.choice.packed.is_everything())
+        .ok_or(Unsifted::NoKeys)?;
+    let kept = kept::take(&first.column, &Name::Pattern(Rc::clone(&first.choice)), &|| scan.view());
+    let found = kept.or_else(|| patterns::find(&first.column, &first.choice));
+    let narrow =
+        |found, lookup: &PatternLookup| patterns::narrow(&lookup.column, &lookup.choice, found);
+    let found =
+        found.and_then(|found| rest.iter().try_fold(found, narrow)).ok_or(Unsifted::GivenUp)?;
+    Ok([found.rows, found.others].concat())
 }
 
 fn leave_to_gin(scan: &Scan, lookups: &[PatternLookup], bitmap: &mut Bitmap) {

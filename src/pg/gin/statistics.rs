@@ -1,15 +1,14 @@
 //! How common keys are, read from the index itself: always fresh, present on standbys, and
 //! nothing to maintain.
 
-use std::cell::RefCell;
 use std::hash::BuildHasher;
 use std::rc::Rc;
 
-use pgrx::pg_sys::Oid;
-use rustc_hash::{FxBuildHasher, FxHashMap};
+use rustc_hash::FxBuildHasher;
 
 use super::column::Column;
 use crate::graph::{Choice, Reader, Statistics, Table, Term};
+use crate::pg::memo::Memo;
 use crate::pg::table;
 use crate::search::Search;
 
@@ -20,22 +19,9 @@ const UNCOUNTED_ITEMS: f64 = 20.0;
 /// The share of the pending list's rows that each key is assumed to be in.
 const PENDING_SHARE: f64 = 0.001;
 
-/// How often a count of an index's values is used, for they can change while no size does.
-const USES: u32 = 32;
-
-/// Counts that a backend keeps.
-const MAX_COUNTS: usize = 4096;
-
 thread_local! {
-    static COUNTS: RefCell<FxHashMap<(Oid, usize), Count>> = RefCell::default();
-}
-
-#[derive(Clone, Copy)]
-struct Count {
-    values: f64,
-    /// Stands for the sizes of the index when it was made.
-    sizes: u64,
-    uses: u32,
+    /// The values in each column's trees.
+    static COUNTS: Memo<f64> = const { Memo::new() };
 }
 
 pub struct Frequencies<'a> {
@@ -47,44 +33,49 @@ pub struct Frequencies<'a> {
 /// The keys for a search. The choice is kept until the index changes in size or in rows, so the
 /// planner and the executor share it.
 pub fn choose(column: &Column, search: &Search, reader: Reader) -> Rc<Choice> {
-    let (index, rows) = (column.pages, rows(column).0);
+    let (index, (rows, pending_rows)) = (column.pages, rows(column));
     let magnitude = (4.0 * rows.ln_1p()) as u32;
     let stamp = (index.relation.oid(), column.number, index.size(), magnitude);
-    search.choice(reader, FxBuildHasher.hash_one(stamp), || Frequencies::new(column))
+    search.choice(reader, FxBuildHasher.hash_one(stamp), || {
+        Frequencies::with(column, rows, pending_rows)
+    })
 }
 
-/// Has the next search count the column's values anew.
-pub fn recount(column: &Column) {
-    COUNTS.with_borrow_mut(|counts| counts.remove(&(column.pages.relation.oid(), column.number)));
+/// Has the next search count the values anew.
+pub fn recount() {
+    COUNTS.with(Memo::clear);
+}
+
+/// Stands for a column, and changes with most that happens to it.
+pub fn state(column: &Column) -> u64 {
+    state_with(column, column.pending_count())
+}
+
+fn state_with(column: &Column, pending: f64) -> u64 {
+    let (index, pending) = (column.pages, pending as u64 / 16);
+    let file = (index.relation.oid(), index.relation.file(), column.number);
+    FxBuildHasher.hash_one((file, index.size(), index.table().rows() as u64, pending))
 }
 
 /// About how many values a column has, and how many of those are pending.
 fn rows(column: &Column) -> (f64, f64) {
-    let (index, table, pending) = (column.pages, column.pages.table(), column.pending_count());
-    let name = (index.relation.oid(), column.number);
-    let sizes = (index.relation.file(), index.size(), table.rows() as u64, pending as u64 / 64);
-    let sizes = FxBuildHasher.hash_one(sizes);
-    let known = COUNTS.with_borrow(|counts| counts.get(&name).copied());
-    let count =
-        known.filter(|count| count.sizes == sizes && count.uses < USES).unwrap_or_else(|| {
-            let expected = table.expected_rows().filter(|_| !index.is_partial());
-            let expected =
-                expected.map(|rows| rows * (1.0 - index.null_share(column.number)) - pending);
-            let values = column.count_values(expected).or(expected).unwrap_or(0.0).max(0.0);
-            Count { values, sizes, uses: 0 }
-        });
-    COUNTS.with_borrow_mut(|counts| {
-        if counts.len() >= MAX_COUNTS {
-            counts.clear();
-        }
-        counts.insert(name, Count { uses: count.uses + 1, ..count });
-    });
-    (count.values + pending, pending)
+    let (index, pending) = (column.pages, column.pending_count());
+    let count = || {
+        let expected = index.table().expected_rows().filter(|_| !index.is_partial());
+        let expected =
+            expected.map(|rows| rows * (1.0 - index.null_share(column.number)) - pending);
+        column.count_values(expected).or(expected).unwrap_or(0.0).max(0.0)
+    };
+    (COUNTS.with(|counts| counts.get(state_with(column, pending), count)) + pending, pending)
 }
 
 impl<'a> Frequencies<'a> {
     pub fn new(column: &'a Column) -> Self {
         let (rows, pending_rows) = rows(column);
+        Self::with(column, rows, pending_rows)
+    }
+
+    fn with(column: &'a Column, rows: f64, pending_rows: f64) -> Self {
         Self { column, table: table::describe(column.pages, column.number, rows), pending_rows }
     }
 }

@@ -5,7 +5,7 @@
 //! | it | because |
 //! |---|---|
 //! | evaluates nothing volatile | [`Implied::new`] refuses such an operand |
-//! | raises no error of its own | it calls no function, and that refuses an operand that could |
+//! | raises no error of its own | it calls no function, and that refuses an operand that could, but for an index's own operators |
 //! | never passes a policy or a barrier | that refuses a clause which must wait for one |
 //! | matches no other clause or index | it names its column by a token: see `IndexInfo::token` |
 //! | proves nothing to the planner | its paths are sealed: see [`Seal`] |
@@ -70,8 +70,8 @@ impl fmt::Display for Refusal {
 pub enum Question {
     /// A pattern, or with `true` any of an array of them.
     Pattern(Operator, Expr, bool),
-    /// A row of those in [`condition`].
-    Row(Expr),
+    /// A row of those in [`condition`], with `true` if it stands for any of a list.
+    Row(Expr, bool),
 }
 
 #[derive(Clone, Copy)]
@@ -85,8 +85,18 @@ pub struct Implied {
 
 impl Question {
     pub fn operand(self) -> Expr {
-        let (Self::Pattern(_, operand, _) | Self::Row(operand)) = self;
+        let (Self::Pattern(_, operand, _) | Self::Row(operand, _)) = self;
         operand
+    }
+
+    /// The number of its operator in our classes.
+    pub fn strategy(self) -> u16 {
+        if let Self::Pattern(operator, ..) = self { operator as u16 + 1 } else { catalog::IMPLIED }
+    }
+
+    pub fn is_list(self) -> bool {
+        let (Self::Pattern(.., is_list) | Self::Row(_, is_list)) = self;
+        is_list
     }
 
     /// The alternatives of which a row must pass one, each as the constants that say it. `None`
@@ -98,7 +108,7 @@ impl Question {
     ) -> Option<R> {
         let parts = match self {
             Self::Pattern(_, operand, _) => vec![operand],
-            Self::Row(row) => row.fields()?,
+            Self::Row(row, _) => row.fields()?,
         };
         let parts: Vec<_> = parts.into_iter().map(value).collect();
         let fields: Vec<_> = parts.iter().map(Expr::constant).collect::<Option<_>>()?;
@@ -106,7 +116,7 @@ impl Question {
             (Self::Pattern(..), [Field::Texts(texts)]) => {
                 texts.iter().flatten().map(|text| vec![Field::Text(text)]).collect()
             }
-            _ => vec![fields],
+            _ => condition::alternatives(&fields),
         }))
     }
 
@@ -117,7 +127,7 @@ impl Question {
                 Condition::of_pattern(pattern, Syntax::Operator(operator), collation)
             }
             (Self::Pattern(..), _) => Condition::Nothing,
-            (Self::Row(_), _) => {
+            (Self::Row(..), _) => {
                 Condition::of_row(fields, collation).unwrap_or(Condition::Anything)
             }
         }
@@ -144,7 +154,7 @@ impl Implied {
             Question::Pattern(operator, _, is_any) => {
                 (spellings::builtin(operator).operator, is_any)
             }
-            Question::Row(_) => {
+            Question::Row(..) => {
                 (Catalog::get().and_then(|ours| ours.implied).ok_or(Refusal::NeedsUpdate)?, false)
             }
         };
@@ -178,8 +188,12 @@ impl Context {
     /// Whether an operand may be evaluated before any row is read.
     fn admit(self, operand: Expr, spelling: &Spelling, reach: &Reach) -> Result<Seal, Refusal> {
         let Self { table, restriction, is_whole } = self;
-        // Any index evaluates the operands of its own operators.
-        let is_native = spelling.native_operator().is_some() && reach.wrappers().is_empty();
+        // Any index evaluates the operands of its own operators, and we stand in for pg_trgm's.
+        let is_operator = match spelling.test {
+            Test::Similar(_) => spelling.operator.is_some(),
+            Test::Literal(Place::Whole) => reach.wrappers().is_empty() && is_whole,
+            _ => spelling.native_operator().is_some() && reach.wrappers().is_empty(),
+        };
         // The estimators of the operators have already run the stable functions in theirs.
         let is_estimated = || {
             spelling.operator.is_some_and(catalog::has_estimator)
@@ -200,7 +214,7 @@ impl Context {
             Err(Refusal::SameRow)
         } else if table.is_volatile(operand) {
             Err(Refusal::Volatile)
-        } else if self.is_harmless(operand) || is_native || is_estimated() {
+        } else if self.is_harmless(operand) || is_operator || is_estimated() {
             Ok(Seal::Plain)
         } else if is_reached() && reach.targets[0].index.open().table().is_heap() {
             Ok(Seal::AfterFirstRow)
@@ -225,7 +239,7 @@ fn spell(spelling: &Spelling, reach: &Reach, table: Table) -> Result<(Question, 
     let question = match (test, operand.constant()) {
         (Test::Pattern { negated: true, .. }, _) => return Err(Refusal::Negated),
         (Test::Pattern { operator, .. }, _) if quantifier == Some(Quantifier::All) => {
-            Question::Row(condition::all_row(operator, operand))
+            Question::Row(condition::all_row(operator, operand), false)
         }
         (Test::Pattern { operator, .. }, _) => {
             if spelling.native_operator().is_none() {
@@ -241,9 +255,10 @@ fn spell(spelling: &Spelling, reach: &Reach, table: Table) -> Result<(Question, 
                 (Some(Field::Text(text)), _, Some(Field::Text(letters))) => {
                     pattern(Operator::Regex, Expr::text(&embed_flags(text, letters)))
                 }
-                (_, letters, _) => {
-                    Question::Row(condition::regex_row(operand, letters.ok_or(Refusal::Unserved)?))
-                }
+                (_, letters, _) => Question::Row(
+                    condition::regex_row(operand, letters.ok_or(Refusal::Unserved)?),
+                    false,
+                ),
             }
         }
         // These compare bytes under any deterministic collation.
@@ -265,7 +280,9 @@ fn spell(spelling: &Spelling, reach: &Reach, table: Table) -> Result<(Question, 
                         Expr::texts(&Vec::from_iter(texts.into_iter().flatten().map(like))),
                     )
                 }
-                (_, None) => Question::Row(condition::literal_row(place, operand)),
+                (_, None | Some(Quantifier::Any)) => {
+                    Question::Row(condition::literal_row(place, operand), is_any)
+                }
                 _ => return Err(Refusal::Unserved),
             };
             return Ok((question, reach.targets[0].collation()));
@@ -274,7 +291,7 @@ fn spell(spelling: &Spelling, reach: &Reach, table: Table) -> Result<(Question, 
             let row = condition::similar_row(similar, operand, reach.is_cased())
                 .ok_or(Refusal::Unserved)?;
             return Ok((
-                Question::Row(row),
+                Question::Row(row, is_any),
                 reach.for_similarity().ok_or(Refusal::NeedsGin)?.collation(),
             ));
         }

@@ -5,12 +5,16 @@
 //!
 //! 1. `searched` reads each clause once. `reach` finds the indexes that hold its value, and
 //!    `implied` the condition that they may be asked.
-//! 2. `evidence` asks the index about each such search, and `rows` corrects the table's estimate.
-//! 3. `paths` has the server make the table's paths again, at their real `cost`.
+//! 2. `evidence` asks the index about each such search, by a `census` of its candidates, and `rows`
+//!    corrects the table's estimate.
+//! 3. `paths` has the server make the table's paths again, at their real `cost`, and with their
+//!    `hopes` of stopping early tempered.
 //! 4. `nearest` adds the path that gives rows in the order of their similarity.
 
+mod census;
 mod cost;
 mod evidence;
+mod hopes;
 mod implied;
 mod nearest;
 mod paths;

@@ -1,18 +1,25 @@
 //! `ORDER BY col <-> q LIMIT k`, and the other orders by similarity.
 
 use super::cost::units;
-use super::reach::Reach;
-use super::searched::Searched;
+use super::implied::{Implied, Question};
+use super::reach::{Reach, Target};
+use super::searched::{Searched, Tree};
 use crate::pg::harmless::is_harmless;
 use crate::pg::server::catalog::Catalog;
-use crate::pg::server::nearest::{Ordering, Plan};
-use crate::pg::server::{self, Expr};
+use crate::pg::server::node::{Ordering, Plan};
+use crate::pg::server::{self, Expr, Seal};
 use crate::pg::spellings::{Output, Spelling, Test};
 use crate::pg::{gin, table};
-use crate::similarity::Measure;
 
 /// The share of the rows that are expected to be scored before the first is given.
 const SCORED_FIRST: f64 = 0.005;
+
+/// Rows of another index that are quicker to score than ours is to read.
+const FEW_ROWS: usize = 200;
+
+/// The share of the other plan's cost after which that takes over. The planner's costs are for
+/// pages that may have to be read, so this is about its whole time when they are cached.
+const BUDGET_SHARE: f64 = 0.4;
 
 /// Offers a path that gives the rows in the query's order, if that is one of similarity.
 ///
@@ -53,15 +60,38 @@ pub fn offer(searched: &Searched) -> Option<()> {
     let each = table::describe(&index, target.column, rows).recheck_cost(1.0) + scoring;
     let startup = table::counting_time(None, rows) + rows * SCORED_FIRST * each;
     let may_fail = !is_harmless(spelling.operand, &|parameter| table.is_from_subquery(parameter));
+    let conditions: Vec<_> = conditions(searched, target).collect();
+    let other_time = other.cost() / units(1.0) + table.rows() * scoring;
     let ordering = Ordering {
         index: target.index.oid(),
         column: target.column,
-        is_whole: similar.measure == Measure::Whole,
+        measure: similar.measure,
         is_distance,
         nulls_first: key.nulls_first,
-        first_rows: may_fail.into(),
+        is_on_column: reach.wrappers().is_empty(),
+        // Another index may find that few rows pass, and sooner than ours can be read.
+        first_rows: if other.clauses(false).is_empty() { may_fail.into() } else { FEW_ROWS },
+        budget: (BUDGET_SHARE * other_time / 1000.0).min(i32::MAX.into()) as u32,
+        conditions: conditions
+            .iter()
+            .map(|&(column, question)| (column, question.strategy()))
+            .collect(),
     };
+    let operands = conditions.iter().map(|(_, question)| question.operand());
+    let expressions = [key.expression, spelling.operand].into_iter().chain(operands).collect();
     let costs = [startup, startup + rows * each].map(units);
-    table.offer(Plan { ordering, key, query: spelling.operand, other, costs }.path(table));
+    table.offer(Plan::nearest(table, &ordering, &key, expressions, other, costs));
     Some(())
+}
+
+/// The restrictions that the same index can be asked, each with its column.
+fn conditions(searched: &Searched, ordered: Target) -> impl Iterator<Item = (usize, Question)> {
+    searched.clauses.iter().filter_map(move |clause| {
+        let Tree::Search(search) = &clause.tree else { return None };
+        let Implied { question, collation, seal, .. } = search.implied;
+        let is_same =
+            |target: &&Target| target.index == ordered.index && target.collation() == collation;
+        let target = search.reach.targets.iter().find(is_same)?;
+        (seal == Seal::Plain && !question.is_list()).then_some((target.column, question))
+    })
 }

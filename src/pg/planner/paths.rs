@@ -3,7 +3,7 @@
 use super::evidence::{COMPILING, Inquiry};
 use super::reach::Target;
 use super::searched::{Clause, Searched};
-use super::{cost, nearest, rows};
+use super::{cost, hopes, nearest, rows};
 use crate::pg::server::{self, IndexPath, Path, Restriction, Seal, Table};
 use crate::pg::spellings::Spelling;
 
@@ -19,11 +19,15 @@ pub fn plan(table: Table) {
     }
     let searched = Searched::of(table);
     table.drop_note();
-    let inquiry = Inquiry::new(table);
-    rows::correct(&searched, &inquiry);
     // As by a primary key. Planning it again would take longer than running it.
     let lookup = LOOKUP_PAGES * server::settings::get().random_page_cost.max(1.0);
-    if !table.cheapest_path().is_some_and(|path| path.cost() <= lookup && is_by_other_index(path)) {
+    let cheapest = table.cheapest_path();
+    let is_lookup = cheapest.is_some_and(|path| path.cost() <= lookup && is_by_other_index(path));
+    // A path that a setting forbids says nothing of how long the statement may take.
+    let cost = cheapest.map_or(0.0, Path::cost).min(table.tuples() * lookup);
+    let inquiry = Inquiry::new(table, cost / cost::units(1.0), !is_lookup);
+    rows::correct(&searched, &inquiry);
+    if !is_lookup {
         replace_paths(&searched, &inquiry);
         nearest::offer(&searched);
     }
@@ -62,15 +66,10 @@ fn replace_paths(searched: &Searched, inquiry: &Inquiry) {
         [written.clone(), implied_paths(searched, other, &estimator)].concat()
     });
 
-    let can_search = paths.iter().any(|path| path.asks_us() && path.stands_alone());
-    let wait = if can_search { rows::wait(searched, inquiry) } else { 0.0 };
+    let paths =
+        if table.may_stop_early() { hopes::temper(searched, inquiry, paths) } else { paths };
     table.drop_paths();
-    for path in paths {
-        if path.stands_alone() && !path.asks_us() {
-            path.delay(wait);
-        }
-        table.offer(path);
-    }
+    paths.into_iter().for_each(|path| table.offer(path));
 }
 
 /// The paths for the spellings that the server cannot hand to an index. `other` is the cheapest

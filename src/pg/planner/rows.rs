@@ -55,32 +55,67 @@ pub fn correct(searched: &Searched, inquiry: &Inquiry) {
         let search = searched.search(part.clause());
         part.set_share(search.and_then(|search| inquiry.ask(&search, search.witness()?).matches));
     }
+    correlate(searched, inquiry);
     searched.table.resize();
 }
 
-/// The share of a scan that is expected to pass before it comes upon a match, beyond what chance
-/// says. A plan that hopes to stop early has no bound on its worst case, and the index's plan has.
-pub fn wait(searched: &Searched, inquiry: &Inquiry) -> f64 {
-    fn longest(tree: &Tree, inquiry: &Inquiry) -> f64 {
+/// The planner multiplies the shares of a table's restrictions, but words occur together. So all
+/// searches but the rarest get their share of the rows that it finds.
+fn correlate(searched: &Searched, inquiry: &Inquiry) -> Option<()> {
+    let is_single = |(search, _): &(&Search, Target)| {
+        search.context.is_whole && !search.implied.question.is_list()
+    };
+    let mut searches: Vec<_> = searched.witnessed().filter(is_single).collect();
+    let share = |&(search, target): &(&Search, Target)| inquiry.ask(search, target).matches;
+    searches.sort_by(|a, b| share(a).unwrap_or(1.0).total_cmp(&share(b).unwrap_or(1.0)));
+    let (rarest, others) = searches.split_first().filter(|(_, others)| !others.is_empty())?;
+    let alone = share(rarest).filter(|share| share * searched.table.tuples() > 20.0)?;
+    let each = (inquiry.ask_together(&searches)? / alone).powf(1.0 / others.len() as f64);
+    others.iter().for_each(|(search, _)| search.context.restriction.set_share(Some(each)));
+    Some(())
+}
+
+/// How long a scan without our indexes may have to look for the rows that the searches find.
+#[derive(Clone, Copy, Default)]
+pub struct Wait {
+    /// As shares of its length: wherever it starts, and if it goes through the table from the front
+    /// or from the back.
+    pub by_chance: f64,
+    pub gaps: [f64; 2],
+    /// Whether a search could turn out to be in every row or in none.
+    pub is_unknown: bool,
+}
+
+/// A plan that hopes to stop early has no bound on its worst case, and the index's plan has.
+pub fn wait(searched: &Searched, inquiry: &Inquiry) -> Wait {
+    let waits = searched.clauses.iter().map(|clause| Wait::of(&clause.tree, inquiry));
+    waits.reduce(|a, b| a.with(b, Connective::And)).unwrap_or_default()
+}
+
+impl Wait {
+    fn of(tree: &Tree, inquiry: &Inquiry) -> Self {
         match tree {
-            Tree::Search(search) => {
-                match search.witness().map(|target| inquiry.ask(search, target)) {
-                    Some(evidence) if evidence.is_known => {
-                        let rows = |share| share * search.context.table.tuples();
-                        evidence.matches.map_or(0.0, |share| CLUSTER / rows(share).max(CLUSTER))
-                    }
-                    // A generic plan will also be run for a word that is in no row.
-                    Some(_) => 1.0,
-                    None => 0.0,
-                }
-            }
-            Tree::Arms(connective, arms) => {
-                let pick = if *connective == Connective::And { f64::max } else { f64::min };
-                arms.iter().map(|arm| longest(arm, inquiry)).reduce(pick).unwrap_or(0.0)
-            }
-            Tree::Other(_) | Tree::Unserved => 1.0,
+            Tree::Search(search) => search.witness().map_or_else(Self::default, |target| {
+                let evidence = inquiry.ask(search, target);
+                let rows = evidence.matches.map(|share| share * search.context.table.tuples());
+                let by_chance = rows.map_or(0.0, |rows| CLUSTER / rows.max(CLUSTER));
+                Self { by_chance, gaps: evidence.gaps, is_unknown: evidence.is_unknown }
+            }),
+            Tree::Arms(connective, arms) => arms
+                .iter()
+                .map(|arm| Self::of(arm, inquiry))
+                .reduce(|a, b| a.with(b, *connective))
+                .unwrap_or_default(),
+            Tree::Other(_) | Tree::Unserved => Self::default(),
         }
     }
-    let clauses = searched.clauses.iter().filter(|_| searched.table.may_stop_early());
-    clauses.map(|clause| longest(&clause.tree, inquiry)).fold(0.0, f64::max)
+
+    fn with(self, other: Self, connective: Connective) -> Self {
+        let pick = if connective == Connective::And { f64::max } else { f64::min };
+        Self {
+            by_chance: pick(self.by_chance, other.by_chance),
+            gaps: [0, 1].map(|side| pick(self.gaps[side], other.gaps[side])),
+            is_unknown: self.is_unknown || other.is_unknown,
+        }
+    }
 }

@@ -5,10 +5,11 @@ use std::ffi::c_void;
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 
 use super::catalog::Catalog;
+use super::cursor::State;
 use super::guard::guarded_fn;
 use super::list::{ints, items, list_of, oids};
 use super::stand_in::Compiled;
-use super::{Expr, Index, Relation, Seal, nearest};
+use super::{Expr, Index, Relation, Seal};
 
 /// A handle to a node that has been set up, and has not run yet.
 #[derive(Clone, Copy)]
@@ -56,8 +57,11 @@ impl PlanNode {
         let mut children = Vec::new();
         // SAFETY: the node is live, and so is `children` during the walk.
         unsafe { pg_sys::planstate_tree_walker(self.0, Some(collect), (&raw mut children).cast()) };
-        // SAFETY: the node is live.
-        children.extend(unsafe { nearest::State::of(self.0) }.map(|state| Self(state.other_plan)));
+        // SAFETY: the node is live, and ours has its list of plans.
+        unsafe {
+            let hidden = State::of(self.0).filter(|state| state.node.custom_ps.is_null());
+            children.extend(hidden.into_iter().flat_map(|state| items(state.plans)).map(Self));
+        }
         children
     }
 
@@ -65,7 +69,7 @@ impl PlanNode {
     pub fn table(self) -> Option<Relation> {
         use NodeTag::*;
         // SAFETY: the node is live.
-        let is_nearest = unsafe { nearest::State::of(self.0) }.is_some();
+        let is_ours = unsafe { State::of(self.0) }.is_some();
         let is_scan = matches!(
             self.state().type_,
             T_SeqScanState
@@ -75,7 +79,7 @@ impl PlanNode {
                 | T_IndexOnlyScanState
                 | T_TidScanState
                 | T_TidRangeScanState
-        ) || is_nearest;
+        ) || is_ours;
         // SAFETY: these are all a `ScanState`, and hold their table open.
         is_scan.then(|| unsafe {
             Relation::share(self.cast::<pg_sys::ScanState>().ss_currentRelation)
@@ -203,7 +207,9 @@ impl PlanNode {
                         (0..node.numphases as usize).map(|at| (*node.phases.add(at)).evaltrans),
                     );
                 }
-                _ => all.extend(nearest::State::of(self.0).map(|state| state.key)),
+                _ => {
+                    all.extend(State::of(self.0).and_then(|state| items(state.expressions).next()))
+                }
             }
         }
         all.into_iter().filter(|state| !state.is_null()).map(Compiled).collect()

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Snapshot, TupleTableSlot};
 
-use super::{Relation, version};
+use super::{Index, Relation, Value, version};
 use crate::graph::{OFFSET_BITS, Row};
 
 pub(super) fn row_of(place: pg_sys::ItemPointerData) -> Row {
@@ -66,6 +66,64 @@ impl Drop for Fetcher {
                 let end = (*self.table.data().rd_tableam).index_fetch_end;
                 pg_guard_ffi_boundary(|| end.map(|end| end(self.raw)));
             }
+        }
+    }
+}
+
+/// Reads rows for an estimate: those that are committed by now, with no lock on them.
+pub struct Sampler {
+    fetcher: Fetcher,
+    slot: *mut TupleTableSlot,
+}
+
+impl Sampler {
+    /// `None` unless it is a heap, and a snapshot keeps the parts of its long values from VACUUM.
+    pub fn new(table: Relation) -> Option<Self> {
+        // SAFETY: the table is open.
+        let slot = unsafe {
+            (table.is_heap() && pg_sys::ActiveSnapshotSet())
+                .then(|| pg_sys::table_slot_create(table.raw(), std::ptr::null_mut()))
+        }?;
+        Some(Self { fetcher: Fetcher::new(table), slot })
+    }
+
+    /// False if the row is not there.
+    pub fn go_to(&mut self, row: Row) -> bool {
+        // SAFETY: that snapshot is always live, and the slot is the table's.
+        unsafe { self.fetcher.fetch(row, &raw mut pg_sys::SnapshotSelfData, self.slot) }
+    }
+
+    /// Shows `read` the row's value in the table's column that one of our columns holds, or NULL.
+    /// `None` for an expression, and for a value of over so many bytes.
+    pub fn read<R>(
+        &self,
+        index: &Index,
+        column: usize,
+        most: usize,
+        read: impl FnOnce(Option<&[u8]>) -> R,
+    ) -> Option<R> {
+        let is_text =
+            index.is_ours(column) && index.definition().indrelid == self.fetcher.table.oid();
+        let number = usize::try_from(index.attribute(column).filter(|_| is_text)?).ok()?;
+        // SAFETY: this is `slot_getattr`, for a column of text. It raises an error if there is no row.
+        let value = unsafe {
+            if ((*self.slot).tts_nvalid as usize) < number {
+                pg_sys::slot_getsomeattrs_int(self.slot, number as i32);
+            }
+            (!*(*self.slot).tts_isnull.add(number - 1))
+                .then(|| Value::new(*(*self.slot).tts_values.add(number - 1)))
+        };
+        let mut value =
+            Some(value).filter(|value| value.as_ref().is_none_or(|value| value.size() <= most))?;
+        Some(read(value.as_mut().map(Value::text)))
+    }
+}
+
+impl Drop for Sampler {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: the slot is ours, and is dropped once.
+            unsafe { pg_sys::ExecDropSingleTupleTableSlot(self.slot) };
         }
     }
 }

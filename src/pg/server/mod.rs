@@ -5,10 +5,10 @@
 //! | `guard`, `report`, `settings` | errors on their way through Rust, our own, and the server's settings |
 //! | `call`, `rows` | a call of an SQL function, and the set that it returns |
 //! | `expr`, `planner` | a clause; a table and an index being planned, and their paths |
-//! | `executor`, `stand_in`, `nearest` | a plan node and its compiled expressions; our own scan node |
+//! | `executor`, `stand_in`, `node`, `cursor` | a plan node and its compiled expressions; our own nodes, planned and running |
 //! | `catalog`, `relation`, `routines` | what objects are, an open table or index, and its access method |
 //! | `scans`, `heap` | a running scan of an index, and the table that a build reads |
-//! | `storage`, `fetch`, `peek` | locked pages, and a table's rows and values |
+//! | `storage`, `fetch`, `peek`, `snapshot` | locked pages, a table's rows and values, and which of them are seen |
 //! | `datum`, `value`, `text`, `regex`, `trgm` | values, and the engines that we must agree with |
 //! | `version`, `sys` | all that differs between versions, and what pgrx does not bind |
 //!
@@ -23,6 +23,7 @@
 
 pub mod call;
 pub mod catalog;
+pub mod cursor;
 pub mod datum;
 mod executor;
 mod expr;
@@ -30,7 +31,7 @@ mod fetch;
 pub mod guard;
 mod heap;
 pub mod list;
-pub mod nearest;
+pub mod node;
 mod peek;
 mod planner;
 pub mod regex;
@@ -40,6 +41,7 @@ pub mod routines;
 mod rows;
 mod scans;
 pub mod settings;
+pub mod snapshot;
 pub mod stand_in;
 mod storage;
 pub mod sys;
@@ -51,6 +53,7 @@ pub mod version;
 pub use call::Call;
 pub use executor::PlanNode;
 pub use expr::{Connective, Expr, FunctionCall, Parameter, Quantifier};
+pub use fetch::Sampler;
 pub use heap::Heap;
 pub use peek::Peek;
 pub use planner::{Costs, IndexInfo, IndexPath, Path, Restriction, Seal, Table};

@@ -7,6 +7,7 @@ use super::catalog::IMPLIED;
 use super::datum::{self, Field};
 use super::fetch::place_of;
 use super::routines::stock;
+use super::snapshot::View;
 use super::{Index, Method, Relation, call, version};
 use crate::graph::Row;
 use crate::interrupt;
@@ -96,6 +97,11 @@ impl Scan {
                 .into_iter()
                 .for_each(|argument| prepare(unsafe { call::state(function) }, argument));
         }
+    }
+
+    pub fn view(&self) -> Option<View> {
+        // SAFETY: by `new`.
+        unsafe { View::of((*self.raw).xs_snapshot) }
     }
 
     /// Tells one scan from another. A later scan may get the number of one that has ended.

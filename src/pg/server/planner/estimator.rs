@@ -5,11 +5,11 @@ use std::cell::Cell;
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Cost, IndexClause, PlannerInfo, RelOptInfo};
 
-use super::{IndexInfo, Restriction, Table};
+use super::{IndexInfo, Path, Restriction, Table};
 use crate::pg::server::guard::guarded_fn;
 use crate::pg::server::list::{items, list_of};
 use crate::pg::server::sys::CostEstimator;
-use crate::pg::server::{Expr, settings};
+use crate::pg::server::{Expr, Method, settings};
 
 pub type Estimator<'a> = &'a dyn Fn(&IndexPath) -> Costs;
 
@@ -153,5 +153,21 @@ impl IndexPath {
             });
         }
         Costs { startup, total, share, correlation, pages }
+    }
+}
+
+impl Table {
+    /// How far a path goes through the whole table from its front, 1, or from its back, -1.
+    pub fn course(self, path: Path) -> f64 {
+        let Some(scan) = path.index_scan() else {
+            return f64::from(path.info().pathtype == pg_sys::NodeTag::T_SeqScan);
+        };
+        // SAFETY: it is an index path.
+        let (index, direction) = unsafe { (IndexInfo((*scan).indexinfo), (*scan).indexscandir) };
+        let scan = IndexPath { table: self, index, path: scan, loops: 1.0 };
+        let is_whole = index.method() == Method::Equality && scan.clauses().next().is_none();
+        let sign =
+            if direction == pg_sys::ScanDirection::BackwardScanDirection { -1.0 } else { 1.0 };
+        if is_whole { sign * scan.stock_costs(&[]).correlation } else { 0.0 }
     }
 }

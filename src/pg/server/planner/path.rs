@@ -108,6 +108,14 @@ impl Path {
         }
     }
 
+    pub fn surcharge(self, cost: f64) {
+        // SAFETY: it is live, and is in no list that is ordered by this.
+        unsafe {
+            ((*self.0).startup_cost, (*self.0).total_cost) =
+                (self.info().startup_cost + cost, self.cost() + cost)
+        };
+    }
+
     /// Takes it to run for this share of its length before it gives its first row.
     pub fn delay(self, share: f64) {
         let delay = share * (self.cost() - self.info().startup_cost);
@@ -127,6 +135,16 @@ impl Table {
     pub fn cheapest_path(self) -> Option<Path> {
         let paths = self.paths().into_iter().filter(|path| path.stands_alone());
         paths.min_by(|a, b| a.cost().total_cmp(&b.cost()))
+    }
+
+    /// A sorted copy of a path, in the order of another. `None` if that has no order.
+    pub fn sorted_like(self, path: Path, model: Path) -> Option<Path> {
+        let order = Some(model.info().pathkeys).filter(|order| !order.is_null())?;
+        // SAFETY: the path is for this table, whose rows have what it takes for their order.
+        Some(Path(
+            unsafe { pg_sys::create_sort_path(self.root, self.rel, path.copy()?.0, order, -1.0) }
+                .cast(),
+        ))
     }
 
     /// Offers a path, which the server may free at once.

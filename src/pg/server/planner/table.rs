@@ -131,15 +131,28 @@ impl Table {
         self.rel().tuples.max(1.0)
     }
 
+    /// Those that are expected to pass its restrictions.
+    pub fn rows(&self) -> f64 {
+        self.rel().rows
+    }
+
     /// Whether the query may stop before it has all rows, as under `LIMIT` or `EXISTS`.
     pub fn may_stop_early(&self) -> bool {
         self.rel().consider_startup
     }
 
+    /// The rows that the query is then expected to want.
+    pub fn wanted_rows(&self) -> f64 {
+        Some(self.root().tuple_fraction).filter(|&rows| rows >= 1.0).unwrap_or(10.0)
+    }
+
     pub fn is_joined(&self) -> bool {
         // SAFETY: the set is only read.
-        self.root().query_level > 1
-            || unsafe { pg_sys::bms_num_members(self.root().all_baserels) } > 1
+        unsafe { pg_sys::bms_num_members(self.root().all_baserels) > 1 }
+    }
+
+    pub fn is_partition(&self) -> bool {
+        self.lineage().nth(1).is_some()
     }
 
     /// Whether a policy or a security barrier may hide some of its rows from the user.
@@ -290,30 +303,35 @@ impl Table {
         }
     }
 
+    /// What this table's rows are sorted by for a key, if they alone decide that.
+    pub(in crate::pg::server) fn sorted_expression(
+        &self,
+        key: *mut pg_sys::PathKey,
+    ) -> Option<Expr> {
+        // SAFETY: the callers' keys are live, each with its class.
+        unsafe {
+            let class = Some((*key).pk_eclass).filter(|&class| !(*class).ec_has_volatile)?;
+            let (columns, tables) = ((*self.rel().reltarget).exprs, self.rel().relids);
+            let member =
+                pg_sys::find_computable_ec_member(self.root, class, columns, tables, false);
+            Some(Expr::new(member.as_ref()?.em_expr))
+        }
+    }
+
     /// The first sort key, if it is a float that this table's rows alone decide.
     pub fn sort_key(&self) -> Option<SortKey> {
         const FLOAT_ORDER: pg_sys::Oid = pg_sys::Oid::from_u32(1970);
 
-        // SAFETY: it is a list of keys, each with its class.
-        unsafe {
-            let key = items::<pg_sys::PathKey>(self.root().query_pathkeys).next()?;
-            ((*key).pk_opfamily == FLOAT_ORDER && !(*(*key).pk_eclass).ec_has_volatile)
-                .then_some(())?;
-            let (columns, tables) = ((*self.rel().reltarget).exprs, self.rel().relids);
-            let member = pg_sys::find_computable_ec_member(
-                self.root,
-                (*key).pk_eclass,
-                columns,
-                tables,
-                false,
-            );
-            Some(SortKey {
-                expression: Expr::new(member.as_ref()?.em_expr),
-                is_descending: version::is_descending(&*key),
-                nulls_first: (*key).pk_nulls_first,
-                key,
-            })
-        }
+        // SAFETY: it is a list of keys.
+        let key = unsafe { items::<pg_sys::PathKey>(self.root().query_pathkeys).next()?.as_mut()? };
+        let expression =
+            (key.pk_opfamily == FLOAT_ORDER).then(|| self.sorted_expression(key))??;
+        Some(SortKey {
+            expression,
+            is_descending: version::is_descending(key),
+            nulls_first: key.pk_nulls_first,
+            key,
+        })
     }
 
     /// Whether its rows take no parameter from a join.

@@ -1,4 +1,4 @@
-//! The methods of the plan node `regram nearest`.
+//! The methods of our plan nodes.
 
 use std::ffi::c_int;
 use std::ptr::null_mut;
@@ -6,10 +6,11 @@ use std::ptr::null_mut;
 use pgrx::PgMemoryContexts;
 use pgrx::pg_sys::{self, CustomScanState, NodeTag, TupleTableSlot};
 
-use crate::pg::executor::NearestRows;
+use crate::pg::executor::NodeRows;
+use crate::pg::server::cursor::{Cursor, State};
 use crate::pg::server::guard::guarded_fn;
-use crate::pg::server::list::node;
-use crate::pg::server::nearest::{Cursor, NAME, State};
+use crate::pg::server::list::{items, node};
+use crate::pg::server::node::{NEAREST, WALK};
 
 #[repr(C)]
 struct Node {
@@ -19,43 +20,49 @@ struct Node {
     scan: *mut Scan,
 }
 
-struct Scan(Option<NearestRows>);
+struct Scan(Option<NodeRows>);
 
 impl Drop for Scan {
     fn drop(&mut self) {
         // Only an abort gets here with rows, and it has released what they held of the server.
-        self.0.take().into_iter().for_each(NearestRows::abandon);
+        self.0.take().into_iter().for_each(NodeRows::abandon);
     }
 }
 
 thread_local! {
-    static METHODS: &'static pg_sys::CustomExecMethods = Box::leak(Box::new(pg_sys::CustomExecMethods {
-        CustomName: NAME.as_ptr(),
-        BeginCustomScan: Some(begin),
-        ExecCustomScan: Some(next),
-        EndCustomScan: Some(end),
-        ReScanCustomScan: Some(rescan),
-        ExplainCustomScan: Some(explain),
-        ..Default::default()
-    }));
+    static METHODS: &'static [pg_sys::CustomExecMethods; 2] = Box::leak(Box::new([NEAREST, WALK].map(|name| {
+        pg_sys::CustomExecMethods {
+            CustomName: name.as_ptr(),
+            BeginCustomScan: Some(begin),
+            ExecCustomScan: Some(next),
+            EndCustomScan: Some(end),
+            ReScanCustomScan: Some(rescan),
+            ExplainCustomScan: Some(explain),
+            ..Default::default()
+        }
+    })));
 }
 
 pub fn register() {
-    let methods = pg_sys::CustomScanMethods {
-        CustomName: NAME.as_ptr(),
-        CreateCustomScanState: Some(create),
-    };
-    // SAFETY: the methods last for ever.
-    unsafe { pg_sys::RegisterCustomScanMethods(Box::leak(Box::new(methods))) };
+    for name in [NEAREST, WALK] {
+        let methods = pg_sys::CustomScanMethods {
+            CustomName: name.as_ptr(),
+            CreateCustomScanState: Some(create),
+        };
+        // SAFETY: the methods last for ever.
+        unsafe { pg_sys::RegisterCustomScanMethods(Box::leak(Box::new(methods))) };
+    }
 }
 
 guarded_fn!(
-    fn create(_plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
+    fn create(plan: *mut pg_sys::CustomScan) -> *mut pg_sys::Node {
         let scan = PgMemoryContexts::CurrentMemoryContext.leak_and_drop_on_delete(Scan(None));
         // SAFETY: the state is numbers and pointers, which the server and `begin` fill in.
         let mut state: State = unsafe { std::mem::zeroed() };
         state.node.ss.ps.type_ = NodeTag::T_CustomScanState;
-        state.node.methods = METHODS.with(|methods| *methods);
+        // SAFETY: the plan is ours. Only a walk has no expressions.
+        let is_walk = unsafe { (*plan).custom_exprs }.is_null();
+        state.node.methods = METHODS.with(|methods| &raw const methods[usize::from(is_walk)]);
         node(Node { state, may_go_back: false, scan }).cast()
     }
 );
@@ -84,7 +91,7 @@ unsafe extern "C-unwind" fn next(node: *mut CustomScanState) -> *mut TupleTableS
             // SAFETY: the node is ours, and is not entered again while it runs.
             unsafe {
                 let Node { may_go_back, scan, .. } = *node.cast::<Node>();
-                let new = || NearestRows::new(Cursor::new(node.cast()), may_go_back);
+                let new = || NodeRows::new(Cursor::new(node.cast()), may_go_back);
                 if (*scan).0.get_or_insert_with(new).advance() {
                     (*node).ss_ScanTupleSlot
                 } else {
@@ -103,12 +110,13 @@ unsafe extern "C-unwind" fn next(node: *mut CustomScanState) -> *mut TupleTableS
 
 guarded_fn!(
     fn rescan(node: *mut CustomScanState) {
-        // SAFETY: the node is ours. The other plan is started again only if it is needed.
+        // SAFETY: the node is ours. A plan below is started again only if it is needed.
         unsafe {
             let ours = &*node.cast::<Node>();
             (*ours.scan).0 = None;
             if !(*node).ss.ps.chgParam.is_null() {
-                pg_sys::UpdateChangedParamSet(ours.state.other_plan, (*node).ss.ps.chgParam);
+                items(ours.state.plans)
+                    .for_each(|plan| pg_sys::UpdateChangedParamSet(plan, (*node).ss.ps.chgParam));
             }
             pg_sys::ExecScanReScan(node.cast());
         }
@@ -120,7 +128,7 @@ guarded_fn!(
         // SAFETY: the node is ours, and ends once.
         unsafe {
             (*(*node.cast::<Node>()).scan).0 = None;
-            pg_sys::ExecEndNode((*node.cast::<State>()).other_plan);
+            items((*node.cast::<State>()).plans).for_each(|plan| pg_sys::ExecEndNode(plan));
         }
     }
 );
@@ -133,7 +141,8 @@ guarded_fn!(
     ) {
         // SAFETY: the node is ours, and the name is a terminated string or null.
         unsafe {
-            let name = pg_sys::get_rel_name((*node.cast::<State>()).ordering().index);
+            let Some(ordering) = (*node.cast::<State>()).ordering() else { return };
+            let name = pg_sys::get_rel_name(ordering.index);
             if !name.is_null() {
                 pg_sys::ExplainPropertyText(c"Index Name".as_ptr(), name, output);
             }

@@ -1,0 +1,115 @@
+//! The rows of our plan nodes: each once, and in either direction.
+
+use rustc_hash::FxHashSet;
+
+use super::nearest::{ByIndex, Outcome, Sorted};
+use crate::graph::Row;
+use crate::pg::server::cursor::{Below, Cursor, Step, Walk};
+
+/// Matches that a walk is credited with at its start, for a few rows say little of the rest.
+const HEAD_START: usize = 3;
+
+/// Where the next rows come from. The first of each pair may hand over to the second.
+enum Source {
+    Nearest(Box<ByIndex>),
+    Sorted(Sorted),
+    /// With the rows that it may pass for each match.
+    Walk(Walk, usize),
+    Search(Below),
+    End,
+}
+
+pub struct NodeRows {
+    cursor: Cursor,
+    source: Source,
+    /// The versions that the first source has given. The index, too, can name one twice: a place
+    /// that VACUUM freed while it was pending has the old row's entries beside the new one's.
+    given: FxHashSet<Row>,
+    /// For a cursor that may go back: all versions in their order, and how many are behind it.
+    history: Option<(Vec<Row>, usize)>,
+}
+
+impl NodeRows {
+    pub fn new(mut cursor: Cursor, may_go_back: bool) -> Self {
+        let source = match cursor.state().ordering() {
+            Some(ordering) => match Sorted::if_few(&mut cursor, &ordering) {
+                Some(all) => Source::Sorted(all),
+                None => Source::Nearest(Box::new(ByIndex::new(&cursor, ordering))),
+            },
+            None => {
+                let (walk, patience) = cursor.start_walk();
+                Source::Walk(walk, patience)
+            }
+        };
+        Self {
+            cursor,
+            source,
+            given: FxHashSet::default(),
+            history: may_go_back.then(Default::default),
+        }
+    }
+
+    /// Makes the next row in the cursor's direction the current one. False at either end.
+    pub fn advance(&mut self) -> bool {
+        let Some((mut rows, behind)) = self.history.take() else { return self.next().is_some() };
+        let behind = match self.cursor.goes_backward() {
+            true => behind.saturating_sub(1),
+            false => {
+                rows.extend((behind == rows.len()).then(|| self.next()).flatten());
+                behind.min(rows.len()) + 1
+            }
+        };
+        let current = behind.checked_sub(1).and_then(|at| rows.get(at).copied());
+        self.history = Some((rows, behind));
+        current.is_some_and(|place| self.cursor.fetch_version(place))
+    }
+
+    /// Fetches a row that has not been given yet.
+    fn next(&mut self) -> Option<Row> {
+        let Self { cursor, source, given, .. } = self;
+        loop {
+            let place = match source {
+                Source::Nearest(nearest) => match nearest.next(cursor) {
+                    Outcome::Fetched(place) if given.insert(place) => return Some(place),
+                    Outcome::Fetched(_) => continue,
+                    Outcome::End => None,
+                    Outcome::TooDear(sorted) => {
+                        *source = Source::Sorted(sorted);
+                        continue;
+                    }
+                },
+                Source::Walk(walk, patience) => {
+                    match walk.next(*patience * if given.is_empty() { HEAD_START } else { 1 }) {
+                        Step::Found(place) => {
+                            given.insert(place);
+                            return cursor.fetch_version(place).then_some(place);
+                        }
+                        Step::End => None,
+                        Step::GivenUp => {
+                            *source = Source::Search(cursor.start_plan(1));
+                            continue;
+                        }
+                    }
+                }
+                Source::Sorted(sorted) => sorted.next(cursor),
+                Source::Search(plan) => plan.next(None).map(|(place, _)| place),
+                Source::End => return None,
+            };
+            match place {
+                Some(place) if !given.contains(&place) && cursor.fetch_version(place) => {
+                    return Some(place);
+                }
+                Some(_) => {}
+                None => *source = Source::End,
+            }
+        }
+    }
+
+    /// Frees its memory, without a call to the server.
+    pub fn abandon(self) {
+        std::mem::forget(self.cursor);
+        if let Source::Nearest(nearest) = self.source {
+            nearest.abandon();
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! The candidates of a pattern, by the sieve.
+
+use super::column::Column;
+use super::kept::Found;
+use super::pending::with_summary;
+use crate::graph::{Choice, Lists, Postings, Row, Table, Term};
+use crate::pg::server;
+use crate::trigram::Key;
+
+/// Nanoseconds for a page of a table that has to come from the disk, beside others.
+const COLD_PAGE: f64 = 30_000.0;
+
+pub fn pending(column: &Column, choice: &Choice) -> Option<Vec<Row>> {
+    with_summary(column, |summary| column.pending(choice, summary))
+}
+
+/// `None` if they would be all rows, or cannot be found within `work_mem`.
+pub fn find(column: &Column, choice: &Choice) -> Option<Found> {
+    let others = (!choice.packed.is_everything()).then(|| pending(column, choice))??;
+    read_trees(column, choice, None, others)
+}
+
+/// Those of another pattern's candidates that may pass this one too.
+pub fn narrow(column: &Column, choice: &Choice, found: Found) -> Option<Found> {
+    read_trees(column, choice, Some(found.rows), found.others)
+}
+
+fn read_trees(
+    column: &Column,
+    choice: &Choice,
+    among: Option<Vec<Row>>,
+    others: Vec<Row>,
+) -> Option<Found> {
+    let memory = server::settings::get().work_mem;
+    let mut others = Lists { rows: others, most: memory / size_of::<Row>() };
+    column.read(&Term::Key(Key::OPAQUE), &mut others)?;
+    let page_cost = if server::is_cache_cold() { COLD_PAGE } else { choice.table.page_cost };
+    let rows = choice.sift_for(Table { page_cost, ..choice.table }, column, among, memory)?;
+    Some(Found { rows, others: others.rows })
+}

@@ -1,0 +1,68 @@
+//! The paths that walk a table in the hope of meeting enough matches early.
+//!
+//! Where the index has shown how many matches there are and where they lie, such a path is charged
+//! for the wait. Where the operand is not known, nothing overrules the planner's choice. But the walk
+//! then gets our own node above it, which hands over to the index if the hope fails.
+
+use super::evidence::Inquiry;
+use super::rows::{self, Wait};
+use super::searched::Searched;
+use crate::pg::server::node::Plan;
+use crate::pg::server::{Parameter, Path, Table};
+
+/// How many rows of a walk take as long as one that is found through the index.
+const FOUND_ROW: f64 = 3.0;
+
+pub fn temper(searched: &Searched, inquiry: &Inquiry, paths: Vec<Path>) -> Vec<Path> {
+    let table = searched.table;
+    let searches = paths
+        .iter()
+        .copied()
+        .filter(|path| path.asks_us() && path.stands_alone() && !path.is_partial());
+    let Some(search) = searches.min_by(|a, b| a.cost().total_cmp(&b.cost())) else { return paths };
+    let (wait, mut tempered) = (rows::wait(searched, inquiry), Vec::new());
+    for path in paths {
+        if path.asks_us() || !path.stands_alone() {
+            tempered.push(path);
+            continue;
+        }
+        let is_dearer = path.cost() > search.cost() && !path.is_partial();
+        path.delay(delay(table, path, wait));
+        // An ordered append takes each partition's best path in that order.
+        tempered.extend(
+            (is_dearer && table.is_partition()).then(|| table.sorted_like(search, path)).flatten(),
+        );
+        tempered.push(
+            (is_dearer && wait.is_unknown)
+                .then(|| guarded(table, path, search))
+                .flatten()
+                .unwrap_or(path),
+        );
+    }
+    // A generic plan is taken if it looks as cheap as the custom ones, which know their words.
+    let is_generic = searched.clauses.iter().any(|clause| {
+        clause.restriction.clause().any(&mut |node| node.parameter() == Some(Parameter::External))
+    });
+    if wait.is_unknown && is_generic && !table.is_joined() {
+        let least = search.cost();
+        tempered.iter().for_each(|path| path.surcharge(least));
+    }
+    tempered
+}
+
+fn delay(table: Table, path: Path, wait: Wait) -> f64 {
+    let is_telling = wait.gaps.iter().any(|&gap| gap > wait.by_chance);
+    let course = if is_telling { table.course(path) } else { 0.0 };
+    wait.by_chance.max(course * course * wait.gaps[usize::from(course < 0.0)])
+}
+
+/// A walk that may hand over. Rows are then tested twice, so nothing of that may be volatile.
+fn guarded(table: Table, walk: Path, search: Path) -> Option<Path> {
+    let is_steady = table
+        .restrictions()
+        .iter()
+        .all(|filter| !filter.is_gate() && !table.is_volatile(filter.clause()));
+    // With a match in every so many rows, both ways take the same time.
+    let patience = (FOUND_ROW * table.tuples() / table.wanted_rows()).sqrt();
+    is_steady.then(|| Plan::walk(table, walk, search, patience as usize))?
+}

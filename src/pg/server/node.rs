@@ -1,0 +1,243 @@
+//! The paths and plans of our two nodes. Each is a custom scan of a table, with ordinary plans for
+//! the same rows below it, to which it can hand over.
+//!
+//! | node | gives | below it |
+//! |---|---|---|
+//! | `regram nearest` | the rows in the order of their similarity, which GIN cannot | the plan that would have fed a sort |
+//! | `regram walk` | the rows of a walk, for as long as it finds some | that walk, and a search of the index in its order |
+
+use std::ffi::CStr;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Datum, List, NodeTag, Oid};
+
+use super::guard::guarded_fn;
+use super::list::{ints, items, list_of, node};
+use super::planner::SortKey;
+use super::{Expr, Path, Table};
+use crate::similarity::Measure;
+
+pub const NEAREST: &CStr = c"regram nearest";
+pub const WALK: &CStr = c"regram walk";
+
+const MEASURES: [Measure; 3] = [Measure::Whole, Measure::Word, Measure::StrictWord];
+
+/// What the nearest rows are ordered by.
+#[derive(Clone)]
+pub struct Ordering {
+    pub index: Oid,
+    pub column: usize,
+    pub measure: Measure,
+    /// The sort key is a distance that rises, and not a score that falls.
+    pub is_distance: bool,
+    pub nulls_first: bool,
+    /// Whether the key is that of the very value which the column holds.
+    pub is_on_column: bool,
+    /// Rows that the other plan must have before the query is evaluated and the index is read.
+    pub first_rows: usize,
+    /// Microseconds after which the other plan takes over.
+    pub budget: u32,
+    /// The column and the strategy of each condition that the index can apply.
+    pub conditions: Vec<(usize, u16)>,
+}
+
+fn int_list(numbers: impl IntoIterator<Item = usize>) -> *mut List {
+    // SAFETY: the list is null or the one just made.
+    numbers
+        .into_iter()
+        .fold(null_mut(), |list, number| unsafe { pg_sys::lappend_int(list, number as i32) })
+}
+
+impl Ordering {
+    fn to_list(&self) -> *mut List {
+        let numbers = [
+            self.index.to_u32() as usize,
+            self.column,
+            self.measure as usize,
+            self.first_rows,
+            self.budget as usize,
+        ];
+        let flags = [self.is_distance, self.nulls_first, self.is_on_column].map(usize::from);
+        let conditions =
+            self.conditions.iter().flat_map(|&(column, strategy)| [column, strategy.into()]);
+        int_list(numbers.into_iter().chain(flags).chain(conditions))
+    }
+
+    /// # Safety
+    /// `to_list` has made the list, or the server a copy of that.
+    pub(super) unsafe fn of_list(list: *mut List) -> Self {
+        // SAFETY: by the caller's promise.
+        let numbers: Vec<_> = unsafe { ints(list) }.map(|number| number as u32 as usize).collect();
+        let (
+            &[index, column, measure, first_rows, budget, is_distance, nulls_first, is_on_column],
+            rest,
+        ) = numbers.split_first_chunk().expect("each field is listed");
+        Self {
+            index: Oid::from(index as u32),
+            column,
+            measure: MEASURES[measure],
+            is_distance: is_distance != 0,
+            nulls_first: nulls_first != 0,
+            is_on_column: is_on_column != 0,
+            first_rows,
+            budget: budget as u32,
+            conditions: rest
+                .as_chunks()
+                .0
+                .iter()
+                .map(|&[column, strategy]| (column, strategy as u16))
+                .collect(),
+        }
+    }
+
+    pub(super) fn read_key(&self, key: Datum) -> f32 {
+        f32::from_bits(key.value() as u32)
+    }
+}
+
+thread_local! {
+    static METHODS: &'static [pg_sys::CustomPathMethods; 2] = Box::leak(Box::new([NEAREST, WALK].map(|name| {
+        pg_sys::CustomPathMethods { CustomName: name.as_ptr(), PlanCustomPath: Some(make_plan), ..Default::default() }
+    })));
+}
+
+/// What a path for a node is made of.
+pub struct Plan {
+    model: pg_sys::Path,
+    numbers: *mut List,
+    expressions: Vec<Expr>,
+    below: Vec<Path>,
+}
+
+impl Plan {
+    /// `expressions` are the value to order by, the query within it, and the conditions' operands.
+    /// The costs are those to start, and in all.
+    pub fn nearest(
+        table: Table,
+        ordering: &Ordering,
+        key: &SortKey,
+        expressions: Vec<Expr>,
+        other: Path,
+        costs: [f64; 2],
+    ) -> Path {
+        let other = other.copy().unwrap_or_else(|| {
+            // SAFETY: the table is being planned.
+            Path(unsafe { pg_sys::create_seqscan_path(table.root, table.rel, null_mut(), 0) })
+        });
+        let [startup_cost, total_cost] = costs;
+        let model = pg_sys::Path {
+            startup_cost,
+            total_cost,
+            pathkeys: list_of([key.key]),
+            ..Default::default()
+        };
+        Self {
+            model,
+            numbers: ordering.to_list(),
+            below: vec![giving_places(table, other, &expressions[..1])],
+            expressions,
+        }
+        .path(table)
+    }
+
+    /// `None` unless the walk is a plain scan, of which the order can be had by sorting.
+    pub fn walk(table: Table, walk: Path, search: Path, patience: usize) -> Option<Path> {
+        let model = *walk.info();
+        let is_plain = matches!(
+            model.pathtype,
+            NodeTag::T_SeqScan | NodeTag::T_IndexScan | NodeTag::T_IndexOnlyScan
+        );
+        // SAFETY: it is a list of keys.
+        let keys = unsafe { items(model.pathkeys) }.map(|key| table.sorted_expression(key));
+        let keys: Vec<_> = keys.collect::<Option<_>>().filter(|_| is_plain)?;
+        let search = giving_places(table, search.copy()?, &keys);
+        let below = vec![
+            giving_places(table, walk.copy()?, &[]),
+            table.sorted_like(search, walk).unwrap_or(search),
+        ];
+        Some(
+            Self { model, numbers: int_list([patience]), expressions: Vec::new(), below }
+                .path(table),
+        )
+    }
+
+    #[allow(clippy::needless_update, reason = "later versions have more fields")]
+    fn path(self, table: Table) -> Path {
+        let path = pg_sys::Path {
+            type_: NodeTag::T_CustomPath,
+            pathtype: NodeTag::T_CustomScan,
+            parent: table.rel,
+            pathtarget: table.rel().reltarget,
+            rows: table.rel().rows,
+            parallel_safe: false,
+            ..self.model
+        };
+        let expressions =
+            list_of(self.expressions.iter().map(|expression| expression.raw::<pg_sys::Node>()));
+        Path(
+            node(pg_sys::CustomPath {
+                path,
+                flags: pg_sys::CUSTOMPATH_SUPPORT_PROJECTION
+                    | pg_sys::CUSTOMPATH_SUPPORT_BACKWARD_SCAN,
+                custom_paths: list_of(self.below.iter().map(|path| path.0)),
+                custom_private: list_of([self.numbers, expressions]),
+                methods: METHODS
+                    .with(|methods| &raw const methods[usize::from(expressions.is_null())]),
+                ..Default::default()
+            })
+            .cast(),
+        )
+    }
+}
+
+/// Has a copy of a scan give the place of each row, and then these expressions.
+fn giving_places(table: Table, copy: Path, expressions: &[Expr]) -> Path {
+    let (number, relid) = (pg_sys::SelfItemPointerAttributeNumber as i16, table.rel().relid);
+    // SAFETY: the table is being planned, and the path is the callers' own copy.
+    unsafe {
+        let place = pg_sys::makeVar(relid as _, number, pg_sys::TIDOID, -1, Oid::INVALID, 0);
+        let exprs = list_of(
+            [place].into_iter().chain(expressions.iter().map(|expression| expression.raw())),
+        );
+        (*copy.0).pathtarget =
+            node(pg_sys::PathTarget { exprs, sortgrouprefs: null_mut(), ..*table.rel().reltarget });
+        if (*copy.0).pathtype == NodeTag::T_IndexOnlyScan {
+            (*copy.0).pathtype = NodeTag::T_IndexScan;
+        }
+    }
+    copy
+}
+
+guarded_fn!(
+    /// `PlanCustomPath`. The restrictions are the table's, in their order.
+    fn make_plan(
+        _root: *mut pg_sys::PlannerInfo,
+        rel: *mut pg_sys::RelOptInfo,
+        path: *mut pg_sys::CustomPath,
+        targetlist: *mut List,
+        restrictions: *mut List,
+        custom_plans: *mut List,
+    ) -> *mut pg_sys::Plan {
+        // SAFETY: the path is ours. The server may change a plan's expressions, so they are copied.
+        unsafe {
+            let lists: Vec<*mut List> = items((*path).custom_private).collect();
+            let qual = pg_sys::extract_actual_clauses(restrictions, false);
+            let plan = pg_sys::Plan {
+                type_: NodeTag::T_CustomScan,
+                targetlist,
+                qual,
+                ..Default::default()
+            };
+            node(pg_sys::CustomScan {
+                scan: pg_sys::Scan { plan, scanrelid: (*rel).relid },
+                flags: (*path).flags,
+                custom_plans,
+                custom_exprs: Expr::new(lists[1]).copy().raw(),
+                custom_private: lists[0],
+                methods: pg_sys::GetCustomScanMethods((*(*path).methods).CustomName, false),
+                ..Default::default()
+            })
+            .cast()
+        }
+    }
+);
