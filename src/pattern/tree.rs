@@ -121,6 +121,18 @@ impl Node {
         self.any(&|node| matches!(node, Self::Group(..)))
     }
 
+    /// Whether a match could be made of those sets alone that pass `test`.
+    pub fn can_match(&self, test: &impl Fn(&CharSet) -> bool) -> bool {
+        match self {
+            Self::Set(set) => test(set),
+            Self::Alt(branches) => branches.iter().any(|branch| branch.can_match(test)),
+            Self::Repeat(Repeat { min: 0, .. })
+            | Self::Lookaround { .. }
+            | Self::Backref { .. } => true,
+            _ => self.children().iter().all(|child| child.can_match(test)),
+        }
+    }
+
     pub fn count(&self, test: &impl Fn(&Node) -> bool) -> usize {
         let mut count = 0;
         self.visit(&mut |node| count += usize::from(test(node)));

@@ -11,14 +11,18 @@
 //! | `('similarity', q)`, `('word_similarity', q)`, ... | `%`, `<%`, ... at pg_trgm's threshold |
 //! | `('similarity', q, '>=', c)`, ... | a score that is compared with `c` |
 //! | `('similarity', q, 'within', c)`, ... | a distance of at most `c` |
+//! | `('similarity', q, 'about', c)`, ... | one minus a distance that is at least `c` |
 //! | `('reversed word_similarity', q)`, ... | the column is the text that is looked for in `q` |
 //! | `('cased similarity', q)`, ... | the score is of the column's `lower` or `upper` |
+//! | `('when', x)` | any row, or none if `x` is NULL |
+//! | `('spelled in', p, '~~*', letters)` | any row, or none if no text of those letters matches |
 //!
 //! An array in place of `t` or `q` stands for `ANY` of its elements.
 
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
+use super::locale::locale;
 use super::searches::{self, Syntax};
 use super::server::datum::Field;
 use super::server::{Argument, Expr, raise, trgm};
@@ -138,8 +142,21 @@ pub fn regex_row(pattern: Expr, letters: Expr) -> Expr {
     named("regexp_like", &[pattern, letters])
 }
 
+fn symbol(operator: Operator) -> Expr {
+    Expr::text(["~~", "~~*", "~", "~*"][operator as usize].as_bytes())
+}
+
 pub fn all_row(operator: Operator, patterns: Expr) -> Expr {
-    named("all", &[patterns, Expr::text(["~~", "~~*", "~", "~*"][operator as usize].as_bytes())])
+    named("all", &[patterns, symbol(operator)])
+}
+
+pub fn when_row(test: Expr) -> Expr {
+    let passes = Expr::text(b"");
+    named("when", &[Expr::case(test, passes, Expr::null(passes.kind()))])
+}
+
+pub fn spelled_row(operator: Operator, pattern: Expr, letters: &str) -> Expr {
+    named("spelled in", &[pattern, symbol(operator), Expr::text(letters.as_bytes())])
 }
 
 /// `None` for a number, which is no condition.
@@ -156,6 +173,7 @@ pub fn similar_row(similar: Similar, query: Expr, is_cased: bool) -> Option<Expr
             Some(named(&name, &[query, Expr::text(if is_strict { b">" } else { b">=" }), least]))
         }
         Output::Within(most) => Some(named(&name, &[query, Expr::text(b"within"), most])),
+        Output::About(least) => Some(named(&name, &[query, Expr::text(b"about"), least])),
         Output::Score | Output::Distance => None,
     }
 }
@@ -216,6 +234,21 @@ impl Condition {
             ("all", [Field::Texts(patterns), Field::Text(operator)]) => {
                 Self::of_all(patterns, Operator::named(str::from_utf8(operator).ok()?)?, collation)
             }
+            ("when", [_]) => Self::Anything,
+            ("spelled in", [Field::Text(pattern), Field::Text(operator), Field::Text(letters)]) => {
+                let search = searches::for_operator(
+                    pattern,
+                    Operator::named(str::from_utf8(operator).ok()?)?,
+                    collation,
+                );
+                let is_possible =
+                    search.pattern().zip(locale(collation)).is_none_or(|(pattern, locale)| {
+                        pattern.tree.can_match(&|set| {
+                            set.ascii(&locale).any(|member| letters.contains(&member))
+                        })
+                    });
+                if is_possible { Self::Anything } else { Self::Nothing }
+            }
             (_, [Field::Text(query), comparison @ ..]) => {
                 Self::of_similar(name, query, comparison)?
             }
@@ -252,6 +285,7 @@ impl Condition {
             [] => trgm::threshold(measure).unwrap_or(0.0),
             [Field::Text(b">="), Field::Number(least)] => *least,
             [Field::Text(b">"), Field::Number(least)] => least.next_up(),
+            [Field::Text(b"about"), Field::Number(least)] => least - f64::from(f32::EPSILON),
             // A distance is rounded to a `real`. Any is within NaN, which `max` turns into 0.
             [Field::Text(b"within"), Field::Number(most)] => {
                 (1.0 - most - f64::from(f32::EPSILON)).max(0.0)

@@ -3,11 +3,13 @@
 use pgrx::pg_sys::{self, Oid};
 
 use super::locale::locale;
+use super::server::catalog::Code;
 use super::server::datum::Field;
 use super::server::{Expr, FunctionCall, Parameter, catalog};
 
 const NEVER_FAIL: &[u32] = &[
     pg_sys::F_TEXTCAT,
+    pg_sys::F_FLOAT8_FLOAT4,
     pg_sys::F_TEXT_BPCHAR,
     pg_sys::F_TEXT_NAME,
     pg_sys::F_BTRIM_TEXT,
@@ -55,6 +57,11 @@ fn may_fail(call: &FunctionCall) -> bool {
         }
         pg_sys::F_CONCAT | pg_sys::F_CONCAT_WS => call.arguments.iter().all(is_builtin),
         pg_sys::F_LIKE_ESCAPE_TEXT_TEXT => matches!(constant(1), Some(Field::Text([] | [_]))),
+        _ if call.arguments.len() == 1
+            && catalog::code_of(call.function) != Code::Builtin(call.function) =>
+        {
+            catalog::unaccent() == Some(call.function)
+        }
         // No argument makes such a function fail, though a collation may.
         _ => call.collation == Oid::INVALID && catalog::is_leakproof(call.function),
     };

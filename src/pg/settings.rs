@@ -18,6 +18,8 @@ pub static PLAN: GucSetting<bool> = GucSetting::<bool>::new(true);
 
 pub static BULK_BUILD: GucSetting<bool> = GucSetting::<bool>::new(true);
 
+pub static ROW_SECURITY: GucSetting<bool> = GucSetting::<bool>::new(false);
+
 static CACHE_KB: GucSetting<i32> = GucSetting::<i32>::new(32 * 1024);
 
 pub fn cache_bytes() -> usize {
@@ -25,6 +27,14 @@ pub fn cache_bytes() -> usize {
 }
 
 pub fn define() {
+    super::server::settings::define_privilege(
+        c"regram.row_security",
+        [
+            c"Whether an index may narrow rows below a row-level policy.",
+            c"Timing and EXPLAIN ANALYZE can then tell of the values that the policy hides.",
+        ],
+        &ROW_SECURITY,
+    );
     GucRegistry::define_enum_guc(
         c"regram.accelerate",
         c"Where the DFA replaces the stock pattern matcher.",

@@ -42,7 +42,7 @@ fn update_and_search(db: &mut Db, method: &str) {
         assert_index_is_whole(db, "logs");
         db.run("ALTER EXTENSION pg_regram UPDATE");
     }
-    assert_eq!(db.text("SELECT extversion FROM pg_extension WHERE extname = 'pg_regram'"), "0.2.0");
+    assert_eq!(db.text("SELECT extversion FROM pg_extension WHERE extname = 'pg_regram'"), "0.3.0");
 }
 
 #[test]

@@ -51,6 +51,15 @@ sql_function!(
 );
 
 sql_function!(
+    fn regram_unaccent(call: Call) -> Datum {
+        let function = call
+            .with_state(|known: &mut Option<Oid>| *known.get_or_insert_with(functions::unaccent));
+        // SAFETY: the function takes one `text`.
+        unsafe { pg_sys::OidFunctionCall1Coll(function, call.collation(), call.datum(0)) }
+    }
+);
+
+sql_function!(
     fn regram_stats(call: Call) -> Datum {
         functions::stats(&call)
     }

@@ -3,10 +3,11 @@
 mod explain;
 mod search;
 
-use pgrx::pg_sys::Datum;
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::{Datum, Oid};
 
 use super::locale::{encoding, to_database};
-use super::server::{Call, datum};
+use super::server::{Call, catalog, datum, raise};
 use super::{decided, searches};
 use crate::trigram::{self, Key};
 pub use explain::{dot, explain, explain_index};
@@ -25,4 +26,15 @@ pub fn stats(call: &Call) -> Datum {
     let ([dfa, stock], (patterns, bytes)) = (decided::totals(), searches::trim());
     let row = [dfa, stock, patterns as u64, bytes as u64].map(Datum::from);
     call.returning(|rows| rows.push(|| row))
+}
+
+/// The function that `regram_unaccent` calls.
+pub fn unaccent() -> Oid {
+    catalog::unaccent().unwrap_or_else(|| {
+        raise(
+            PgSqlErrorCode::ERRCODE_UNDEFINED_FUNCTION,
+            "regram_unaccent needs the extension unaccent",
+            "Run CREATE EXTENSION unaccent, in any schema.",
+        )
+    })
 }

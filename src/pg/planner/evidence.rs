@@ -22,6 +22,9 @@ use crate::search::Lease;
 /// The share of rows that a search is expected to pass when it is not known yet.
 const UNKNOWN_SHARE: f64 = 0.005;
 
+/// The same for a switch, which passes all rows if it is on. This bounds what a plan can lose by it.
+const SWITCH_SHARE: f64 = 0.015;
+
 /// Patterns of a list that are looked at, and how many an unknown list is expected to have.
 const MAX_PATTERNS: usize = 96;
 const UNKNOWN_LIST: f64 = 10.0;
@@ -89,11 +92,16 @@ impl Inquiry {
     }
 
     pub fn ask(&self, search: &Search, target: Target) -> Evidence {
-        let name = (search.implied.clause, target.index.oid(), target.column);
+        let name = (search.implied.question.operand(), target.index.oid(), target.column);
         let known = self.answers.borrow().get(&name).copied();
         let evidence = known.unwrap_or_else(|| self.work_out(search, target));
         self.answers.borrow_mut().insert(name, evidence);
         evidence
+    }
+
+    /// Whether a search is a switch that may turn out to pass all rows.
+    pub fn is_gamble(&self, search: &Search) -> bool {
+        search.is_switch && self.ask(search, search.reach.targets[0]).is_unknown
     }
 
     /// The share of the rows that pass all of some searches, of which the first is the rarest.
@@ -304,6 +312,9 @@ impl Evidence {
     }
 
     fn unknown(search: &Search, target: Target) -> Self {
+        if search.is_switch {
+            return Self { candidates: SWITCH_SHARE, scans_alone: true, ..Self::default() };
+        }
         let (rows, is_similar) =
             (target.index.tuples(), matches!(search.spelling.test, Test::Similar(_)));
         let time = match (target.is_gin(), is_similar) {

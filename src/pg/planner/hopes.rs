@@ -21,7 +21,13 @@ pub fn temper(searched: &Searched, inquiry: &Inquiry, paths: Vec<Path>) -> Vec<P
         .filter(|path| path.asks_us() && path.stands_alone() && !path.is_partial());
     let Some(search) = searches.min_by(|a, b| a.cost().total_cmp(&b.cost())) else { return paths };
     let (wait, mut tempered) = (rows::wait(searched, inquiry), Vec::new());
-    for path in paths {
+    // With a switch on, the index's plan would sort the whole table, so it is only handed over to.
+    let mut all = searched.clauses.iter().flat_map(|clause| clause.tree.searches());
+    let walks_first =
+        all.any(|search| inquiry.is_gamble(search)) && paths.iter().any(|path| path.is_ordered());
+    for path in
+        paths.into_iter().filter(|path| !(walks_first && path.asks_us() && path.stands_alone()))
+    {
         if path.asks_us() || !path.stands_alone() {
             tempered.push(path);
             continue;
@@ -30,7 +36,9 @@ pub fn temper(searched: &Searched, inquiry: &Inquiry, paths: Vec<Path>) -> Vec<P
         path.delay(delay(table, path, wait));
         // An ordered append takes each partition's best path in that order.
         tempered.extend(
-            (is_dearer && table.is_partition()).then(|| table.sorted_like(search, path)).flatten(),
+            (is_dearer && table.is_partition() && !walks_first)
+                .then(|| table.sorted_like(search, path))
+                .flatten(),
         );
         tempered.push(
             (is_dearer && wait.is_unknown)

@@ -6,7 +6,7 @@
 //! |---|---|
 //! | evaluates nothing volatile | [`Implied::new`] refuses such an operand |
 //! | raises no error of its own | it calls no function, and that refuses an operand that could, but for an index's own operators |
-//! | never passes a policy or a barrier | that refuses a clause which must wait for one |
+//! | never passes a policy or a barrier | that refuses a clause which must wait for one, but see `regram.row_security` |
 //! | matches no other clause or index | it names its column by a token: see `IndexInfo::token` |
 //! | proves nothing to the planner | its paths are sealed: see [`Seal`] |
 //! | puts no test ahead of its guards | a sealed path rechecks nothing, and leaves all to the filter |
@@ -26,6 +26,7 @@ use crate::pg::searches::{self, Syntax};
 use crate::pg::server::catalog::{self, Catalog};
 use crate::pg::server::datum::Field;
 use crate::pg::server::{Expr, IndexInfo, Method, Quantifier, Restriction, Seal, Table};
+use crate::pg::settings::ROW_SECURITY;
 use crate::pg::spellings::{self, Place, Spelling, Test};
 
 /// Patterns of a list that are tried on the fallback of a `coalesce`.
@@ -150,6 +151,39 @@ impl Implied {
         if reach.value_of(None).is_some_and(|fallback| !fails(question, collation, &fallback)) {
             return Err(Refusal::FallbackMayPass);
         }
+        Self::asking(question, collation, seal, reach, question.operand())
+    }
+
+    /// A row for a search's column, which `optional` has found to be harmless.
+    pub fn beside(row: Expr, reach: &Reach) -> Result<Self, Refusal> {
+        Self::asking(
+            Question::Row(row, false),
+            reach.targets[0].collation(),
+            Seal::Plain,
+            reach,
+            row,
+        )
+    }
+
+    /// The same, but that it evaluates nothing and finds nothing while a switch is on.
+    pub fn unless(self, switch: Expr, reach: &Reach) -> Result<Self, Refusal> {
+        let operand = self.clause.call().ok_or(Refusal::Unserved)?.arguments[1];
+        Self::asking(
+            self.question,
+            self.collation,
+            self.seal,
+            reach,
+            Expr::case(switch, Expr::null(operand.kind()), operand),
+        )
+    }
+
+    fn asking(
+        question: Question,
+        collation: Oid,
+        seal: Seal,
+        reach: &Reach,
+        operand: Expr,
+    ) -> Result<Self, Refusal> {
         let (operator, is_any) = match question {
             Question::Pattern(operator, _, is_any) => {
                 (spellings::builtin(operator).operator, is_any)
@@ -159,9 +193,18 @@ impl Implied {
             }
         };
         let token = reach.targets[0].index.token(reach.targets[0].column);
-        let clause = Expr::condition(operator, [token, question.operand()], is_any, collation);
-        Ok(Self { question, collation, clause, seal })
+        Ok(Self {
+            question,
+            collation,
+            clause: Expr::condition(operator, [token, operand], is_any, collation),
+            seal,
+        })
     }
+}
+
+/// Whether our indexes may be read below the table's policies.
+pub fn passes_policies(table: Table) -> bool {
+    ROW_SECURITY.get() && table.has_only_policies()
 }
 
 impl Context {
@@ -172,8 +215,15 @@ impl Context {
     /// Whether the clause has to wait for a policy or a barrier.
     pub fn is_hidden(self) -> bool {
         let Self { table, restriction, .. } = self;
-        table.is_after_policy(restriction)
+        (table.is_after_policy(restriction) && !passes_policies(table))
             || (table.may_be_behind_barrier() && !restriction.clause().may_leak())
+    }
+
+    /// Whether the server itself can hand a test to an index.
+    pub fn is_native(self, spelling: &Spelling, reach: &Reach) -> bool {
+        spelling.native_operator().is_some()
+            && reach.wrappers().is_empty()
+            && !self.table.is_after_policy(self.restriction)
     }
 
     /// Whether another index may be asked a test that stands beside ours in an OR. That evaluates
@@ -183,6 +233,7 @@ impl Context {
             |&argument: &Expr| self.table.is_read_by(argument) || self.is_harmless(argument);
         test.call().is_none_or(|call| call.arguments.iter().all(is_safe))
             && !self.table.is_volatile(test)
+            && !(self.table.is_after_policy(self.restriction) && test.may_leak())
     }
 
     /// Whether an operand may be evaluated before any row is read.
@@ -190,9 +241,10 @@ impl Context {
         let Self { table, restriction, is_whole } = self;
         // Any index evaluates the operands of its own operators, and we stand in for pg_trgm's.
         let is_operator = match spelling.test {
+            _ if table.is_after_policy(restriction) => false,
             Test::Similar(_) => spelling.operator.is_some(),
             Test::Literal(Place::Whole) => reach.wrappers().is_empty() && is_whole,
-            _ => spelling.native_operator().is_some() && reach.wrappers().is_empty(),
+            _ => self.is_native(spelling, reach),
         };
         // The estimators of the operators have already run the stable functions in theirs.
         let is_estimated = || {

@@ -17,10 +17,12 @@ mod evidence;
 mod hopes;
 mod implied;
 mod nearest;
+mod optional;
 mod paths;
 mod reach;
 mod rows;
 mod searched;
+mod twins;
 
 pub use paths::plan;
 pub use rows::estimates_column;

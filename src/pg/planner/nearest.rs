@@ -1,14 +1,14 @@
 //! `ORDER BY col <-> q LIMIT k`, and the other orders by similarity.
 
 use super::cost::units;
-use super::implied::{Implied, Question};
+use super::implied::{Implied, Question, passes_policies};
 use super::reach::{Reach, Target};
 use super::searched::{Searched, Tree};
 use crate::pg::harmless::is_harmless;
 use crate::pg::server::catalog::Catalog;
 use crate::pg::server::node::{Ordering, Plan};
-use crate::pg::server::{self, Expr, Seal};
-use crate::pg::spellings::{Output, Spelling, Test};
+use crate::pg::server::{self, Expr, Seal, SortKey};
+use crate::pg::spellings::{self, Output, Spelling, Test};
 use crate::pg::{gin, table};
 
 /// The share of the rows that are expected to be scored before the first is given.
@@ -24,12 +24,14 @@ const BUDGET_SHARE: f64 = 0.4;
 /// Offers a path that gives the rows in the query's order, if that is one of similarity.
 ///
 /// It tests and scores fewer rows than the sort that it replaces, and in another order. So nothing
-/// of that may be volatile, and nothing may have to wait for a policy.
+/// of that may be volatile. A row is filtered before the sort key's function sees it.
 pub fn offer(searched: &Searched) -> Option<()> {
     let table = searched.table;
     let is_wanted =
         table.may_stop_early() && table.stands_alone() && server::settings::get().enable_indexscan;
     let key = is_wanted.then(|| table.sort_key())??;
+    let (expression, is_flipped) = spellings::number(key.expression);
+    let key = SortKey { expression, is_descending: key.is_descending != is_flipped, ..key };
     let written = Spelling::of_call(key.expression)?;
     let is_query =
         |query: Expr| !query.any(&mut |node| node.column().is_some() || node.is_aggregate());
@@ -47,7 +49,7 @@ pub fn offer(searched: &Searched) -> Option<()> {
     let filters = table.restrictions().into_iter().map(|filter| filter.clause());
     let is_served = key.is_descending != is_distance
         && !similar.is_reversed
-        && !table.has_hidden_rows()
+        && (!table.has_hidden_rows() || (passes_policies(table) && !table.may_be_behind_barrier()))
         && !filters.chain([key.expression]).any(|expression| table.is_volatile(expression))
         && gin::extent(&index).is_some()
         && Catalog::get()?.implied.is_some();

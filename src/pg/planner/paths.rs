@@ -63,7 +63,7 @@ fn replace_paths(searched: &Searched, inquiry: &Inquiry) {
         let others = written.iter().copied().filter(|path| path.stands_alone() && !path.asks_us());
         let other =
             others.filter(|path| !path.is_partial()).min_by(|a, b| a.cost().total_cmp(&b.cost()));
-        [written.clone(), implied_paths(searched, other, &estimator)].concat()
+        [written.clone(), implied_paths(searched, inquiry, other, &estimator)].concat()
     });
 
     let paths =
@@ -76,6 +76,7 @@ fn replace_paths(searched: &Searched, inquiry: &Inquiry) {
 /// path without our indexes.
 fn implied_paths(
     searched: &Searched,
+    inquiry: &Inquiry,
     other: Option<Path>,
     estimator: &dyn Fn(&IndexPath) -> server::Costs,
 ) -> Vec<Path> {
@@ -95,9 +96,12 @@ fn implied_paths(
     let implied: Vec<_> =
         clauses.iter().map(|clause| (clause.restriction, clause.tree.condition())).collect();
     table.implied_paths(&implied, estimator, |path| {
-        let searches = path.clauses(true).into_iter().filter_map(|clause| searched.search(clause));
-        let seal = searches.map(|search| search.implied.seal).min()?;
-        // Looking for a first row can take as long as a sequential scan.
-        (seal == Seal::Plain || !other.is_some_and(is_by_other_index)).then_some(seal)
+        let searches: Vec<_> =
+            path.clauses(true).into_iter().filter_map(|clause| searched.search(clause)).collect();
+        let seal = searches.iter().map(|search| search.implied.seal).min()?;
+        // Looking for a first row can take as long as a sequential scan, and so can a switch.
+        let is_bounded =
+            seal == Seal::Plain && !searches.iter().any(|search| inquiry.is_gamble(search));
+        (is_bounded || !other.is_some_and(is_by_other_index)).then_some(seal)
     })
 }

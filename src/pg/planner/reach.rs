@@ -5,6 +5,7 @@
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::twins;
 use crate::pg::gin;
 use crate::pg::locale::locale;
 use crate::pg::server::datum::Field;
@@ -25,7 +26,13 @@ impl Target {
         table.indexes().into_iter().flat_map(targets).collect()
     }
 
+    /// Whether it has this value in every row, if only through a twin.
     pub fn holds(&self, value: Expr) -> bool {
+        self.holds_itself(value)
+            || (value.column().is_none() && twins::stands_for(self.index.key(self.column), value))
+    }
+
+    fn holds_itself(&self, value: Expr) -> bool {
         self.index.holds(self.column, value)
     }
 
@@ -49,11 +56,16 @@ pub struct Reach {
 
 #[derive(Clone, Hash)]
 pub enum Wrapper {
-    Case { is_upper: bool, collation: Oid },
+    Case {
+        is_upper: bool,
+        collation: Oid,
+    },
     Coalesce(Vec<u8>),
+    /// The original of the function that is indexed.
+    Twin,
 }
 
-fn unwrap(value: Expr) -> Option<(Wrapper, Expr)> {
+pub fn unwrap(value: Expr) -> Option<(Wrapper, Expr)> {
     if let Some(arguments) = value.bare().coalesced() {
         let [inner, fallback] = arguments[..] else { return None };
         let Field::Text(fallback) = fallback.constant()? else { return None };
@@ -76,7 +88,11 @@ impl Reach {
                 target.holds(inner) && !wrappers.iter().any(is_foreign)
             };
             let targets: Vec<_> = targets.iter().copied().filter(fits).collect();
-            (!targets.is_empty()).then(|| Self { targets, wrappers: wrappers.to_vec() })
+            let twin = (!targets.first()?.holds_itself(inner)).then_some(Wrapper::Twin);
+            Some(Self {
+                targets,
+                wrappers: twin.into_iter().chain(wrappers.iter().cloned()).collect(),
+            })
         };
         let (mut wrappers, mut inner, mut partial) = (Vec::new(), value, None);
         loop {
@@ -104,6 +120,7 @@ impl Reach {
     pub fn value_of(&self, held: Option<&[u8]>) -> Option<Vec<u8>> {
         self.wrappers.iter().fold(held.map(<[u8]>::to_vec), |text, wrapper| match *wrapper {
             Wrapper::Coalesce(ref fallback) => text.or_else(|| Some(fallback.clone())),
+            Wrapper::Twin => text,
             Wrapper::Case { is_upper: true, collation } => Some(text::upper(&text?, collation)),
             Wrapper::Case { collation, .. } => Some(text::lower(&text?, collation)),
         })

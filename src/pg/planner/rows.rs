@@ -7,7 +7,7 @@
 
 use super::evidence::Inquiry;
 use super::reach::Target;
-use super::searched::{Search, Searched, Tree};
+use super::searched::{Clause, Search, Searched, Tree};
 use crate::pg::server::{Connective, Table};
 use crate::pg::spellings::{Place, Test};
 
@@ -18,7 +18,8 @@ impl Search {
     /// The index that can tell how many rows match.
     fn witness(&self) -> Option<Target> {
         // The statistics know a column's common values better.
-        let is_equality = matches!(self.spelling.test, Test::Literal(Place::Whole))
+        let is_equality = !self.is_switch
+            && matches!(self.spelling.test, Test::Literal(Place::Whole))
             && self.spelling.value.column().is_some();
         let is_whole = |target: &Target| {
             target.is_gin()
@@ -55,8 +56,23 @@ pub fn correct(searched: &Searched, inquiry: &Inquiry) {
         let search = searched.search(part.clause());
         part.set_share(search.and_then(|search| inquiry.ask(&search, search.witness()?).matches));
     }
+    for Clause { restriction, tree } in &searched.clauses {
+        // A comparison of several scores is an OR to us, and one blind guess to the planner.
+        if restriction.clause().arms().is_none() && searched.search(restriction.clause()).is_none()
+        {
+            restriction.set_share(share(tree, inquiry));
+        }
+    }
     correlate(searched, inquiry);
     searched.table.resize();
+}
+
+fn share(tree: &Tree, inquiry: &Inquiry) -> Option<f64> {
+    match tree {
+        Tree::Search(search) => inquiry.ask(search, search.witness()?).matches,
+        Tree::Arms(Connective::Or, arms) => arms.iter().map(|arm| share(arm, inquiry)).sum(),
+        _ => None,
+    }
 }
 
 /// The planner multiplies the shares of a table's restrictions, but words occur together. So all

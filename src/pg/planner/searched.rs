@@ -6,20 +6,25 @@ use std::rc::Rc;
 use rustc_hash::FxHashMap;
 
 use super::implied::{Context, Implied, has_other_index_for};
+use super::optional;
 use super::reach::{Reach, Target};
+use crate::pg::condition;
 use crate::pg::server::{Connective, Expr, Restriction, Table, explain_why};
-use crate::pg::spellings::Spelling;
+use crate::pg::spellings::{self, Spelling};
 
 /// ANDs and ORs within each other that are looked into.
 const MAX_DEPTH: usize = 16;
 
 /// A test that one of our indexes can serve.
+#[derive(Clone)]
 pub struct Search {
     pub spelling: Spelling,
     pub reach: Reach,
     pub implied: Implied,
     /// Whether the server can hand it to the index as it is.
     pub is_native: bool,
+    /// Whether it stands for an arm that passes all rows or none. Its spelling is a neighbour's.
+    pub is_switch: bool,
     pub context: Context,
 }
 
@@ -126,16 +131,75 @@ impl Searched {
 
     /// `None` if a clause implies nothing that an index may be asked.
     fn read(&self, clause: Expr, context: Context, depth: usize) -> Option<Tree> {
-        let Some((connective, arms)) = clause.arms() else {
+        let choices = || Some((Connective::Or, spellings::comparisons_of_choices(clause)?));
+        let is_search = || Spelling::of_clause(clause).is_some();
+        let Some((connective, mut arms)) =
+            clause.arms().or_else(|| choices().filter(|_| !is_search()))
+        else {
             return self.read_test(clause, context);
         };
+        arms.retain(|arm| connective == Connective::And || !arm.is_never_true());
         let (context, depth) = (Context { is_whole: false, ..context }, depth.checked_sub(1)?);
         let arms: Vec<_> = arms.into_iter().map(|arm| self.read(arm, context, depth)).collect();
         let arms = match connective {
             Connective::And => arms.into_iter().flatten().collect(),
             Connective::Or => arms.into_iter().map(|arm| arm.unwrap_or(Tree::Unserved)).collect(),
         };
-        Tree::connected(connective, arms)
+        Some(match Tree::connected(connective, arms)? {
+            Tree::Arms(Connective::Or, arms) => {
+                Tree::Arms(Connective::Or, self.with_switches(arms, context))
+            }
+            tree => tree,
+        })
+    }
+
+    /// The arms of an OR, with a search in the place of each that passes all rows or none.
+    fn with_switches(&self, mut arms: Vec<Tree>, context: Context) -> Vec<Tree> {
+        let is_usable = |search: &&Rc<Search>| search.reach.targets[0].index.is_usable();
+        let Some(neighbour) = arms.iter().flat_map(Tree::searches).find(is_usable).cloned() else {
+            return arms;
+        };
+        for at in 0..arms.len() {
+            let Tree::Other(test) = arms[at] else { continue };
+            let is_switch = optional::is_switch(test, context);
+            let row = if is_switch {
+                Some(condition::when_row(test))
+            } else {
+                optional::numeral_row(test, context, neighbour.reach.targets[0].collation())
+            };
+            let Some(implied) = row.and_then(|row| Implied::beside(row, &neighbour.reach).ok())
+            else {
+                continue;
+            };
+            if is_switch {
+                arms.iter_mut().for_each(|arm| self.switch_off(arm, test));
+            }
+            arms[at] = self.register(
+                Search { implied, is_native: false, is_switch: true, ..Search::clone(&neighbour) },
+                (!is_switch).then_some(test),
+            );
+        }
+        arms
+    }
+
+    /// Spares the searches of a tree while a switch passes all rows anyway.
+    fn switch_off(&self, tree: &mut Tree, switch: Expr) {
+        match tree {
+            Tree::Search(search) if !search.is_switch => {
+                if let Ok(implied) = search.implied.unless(switch, &search.reach) {
+                    *tree = self.register(Search { implied, ..Search::clone(search) }, None);
+                }
+            }
+            Tree::Arms(_, arms) => arms.iter_mut().for_each(|arm| self.switch_off(arm, switch)),
+            _ => {}
+        }
+    }
+
+    fn register(&self, search: Search, test: Option<Expr>) -> Tree {
+        let search = Rc::new(search);
+        let clauses = test.into_iter().chain([search.implied.clause]);
+        self.by_clause.borrow_mut().extend(clauses.map(|clause| (clause, Rc::clone(&search))));
+        Tree::Search(search)
     }
 
     fn read_test(&self, test: Expr, context: Context) -> Option<Tree> {
@@ -146,13 +210,11 @@ impl Searched {
         if let Some((spelling, reach)) = found {
             match Implied::new(&spelling, &reach, context) {
                 Ok(implied) => {
-                    let is_native =
-                        spelling.native_operator().is_some() && reach.wrappers().is_empty();
-                    let search = Rc::new(Search { spelling, reach, implied, is_native, context });
-                    self.by_clause
-                        .borrow_mut()
-                        .extend([test, implied.clause].map(|clause| (clause, Rc::clone(&search))));
-                    return Some(Tree::Search(search));
+                    let is_native = context.is_native(&spelling, &reach);
+                    return Some(self.register(
+                        Search { spelling, reach, implied, is_native, is_switch: false, context },
+                        Some(test),
+                    ));
                 }
                 Err(refusal) => explain_why("a search gets no index condition", refusal),
             }

@@ -31,6 +31,8 @@ pub struct Catalog {
 pub enum Code {
     /// That of this built-in function, as for citext's operators.
     Builtin(Oid),
+    /// The same, for a function that is also called with NULLs.
+    Lax(Oid),
     /// That of a symbol in one of the server's libraries, as `pg_trgm/similarity`.
     Symbol(Rc<str>),
     Other,
@@ -84,7 +86,7 @@ impl Catalog {
     }
 
     fn look_up() -> Option<Self> {
-        let (recheck, schema) = c_function(c"regram_recheck")?;
+        let (recheck, schema) = c_function(c"regram_recheck", 4)?;
         let classes = [
             operator_class(pg_sys::GIN_AM_OID, c"gin_regram_ops", schema)?,
             operator_class(pg_sys::GIST_AM_OID, c"gist_regram_ops", schema)?,
@@ -157,16 +159,17 @@ fn read_code(function: Oid) -> Option<Code> {
     // SAFETY: the row is one of `pg_proc`.
     let form = unsafe { row.form::<pg_sys::FormData_pg_proc>() };
     let has_settings = row.field(pg_sys::Anum_pg_proc_proconfig).is_some();
-    (form.proisstrict && !form.prosecdef && !has_settings).then_some(())?;
+    (!form.prosecdef && !has_settings).then_some(())?;
     // SAFETY: both fields are `text`.
     let text = |field| row.field(field).map(|text| unsafe { datum::bytes(text) });
     match form.prolang {
         INTERNAL_LANGUAGE => {
             let name = CString::new(text(pg_sys::Anum_pg_proc_prosrc)?).ok()?;
             // SAFETY: the name is only read.
-            Some(Code::Builtin(unsafe { pg_sys::fmgr_internal_function(name.as_ptr()) }))
+            let builtin = unsafe { pg_sys::fmgr_internal_function(name.as_ptr()) };
+            Some(if form.proisstrict { Code::Builtin(builtin) } else { Code::Lax(builtin) })
         }
-        C_LANGUAGE => {
+        C_LANGUAGE if form.proisstrict => {
             let fields = [pg_sys::Anum_pg_proc_probin, pg_sys::Anum_pg_proc_prosrc];
             let [library, symbol] = fields.map(|field| str::from_utf8(text(field)?).ok());
             let library = library?.trim_start_matches("$libdir/");
@@ -174,6 +177,13 @@ fn read_code(function: Oid) -> Option<Code> {
         }
         _ => None,
     }
+}
+
+/// The extension's `unaccent(text)`, in whatever schema.
+pub fn unaccent() -> Option<Oid> {
+    let (function, _) = c_function(c"unaccent", 1)?;
+    matches!(code_of(function), Code::Symbol(symbol) if *symbol == *"unaccent/unaccent_dict")
+        .then_some(function)
 }
 
 /// Whether a collation takes its classes and cases from the C locale.
@@ -246,7 +256,7 @@ fn operator_class(method: Oid, name: &CStr, schema: Oid) -> Option<Oid> {
 
 /// The C function of this name and its schema. Only a superuser can make one, so a function that
 /// somebody else gave the same name is never run in our place.
-fn c_function(name: &CStr) -> Option<(Oid, Oid)> {
+fn c_function(name: &CStr, arguments: i16) -> Option<(Oid, Oid)> {
     let (cache, none) = (Cache::PROCNAMEARGSNSP as _, Datum::null());
     // SAFETY: the list holds `pg_proc` tuples, which are read before it is released.
     unsafe {
@@ -255,7 +265,8 @@ fn c_function(name: &CStr) -> Option<(Oid, Oid)> {
         let found = members.iter().find_map(|&member| {
             let tuple = &raw mut (*member).tuple;
             let function = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(tuple);
-            (function.prolang == C_LANGUAGE).then_some((function.oid, function.pronamespace))
+            (function.prolang == C_LANGUAGE && function.pronargs == arguments)
+                .then_some((function.oid, function.pronamespace))
         });
         pg_sys::ReleaseCatCacheList(list);
         found

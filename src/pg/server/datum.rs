@@ -150,6 +150,9 @@ impl Field<'_> {
         unsafe {
             match kind {
                 pg_sys::INT4OID => Self::Number((datum.value() as i32).into()),
+                pg_sys::INT2OID => Self::Number((datum.value() as i16).into()),
+                pg_sys::INT8OID => Self::Number(datum.value() as i64 as f64),
+                pg_sys::UNKNOWNOID => Self::Text(CStr::from_ptr(datum.cast_mut_ptr()).to_bytes()),
                 pg_sys::FLOAT4OID => Self::Number(f32::from_bits(datum.value() as u32).into()),
                 pg_sys::FLOAT8OID => Self::Number(f64::from_bits(datum.value() as u64)),
                 _ if is_like_text(kind) => Self::Text(bytes(datum)),

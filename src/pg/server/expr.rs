@@ -1,11 +1,12 @@
-//! Expression trees.
+//! Reading expression trees.
 
 use std::ffi::c_void;
 
-use pgrx::pg_sys::{self, Datum, NodeTag, Oid};
+use pgrx::pg_sys::{self, NodeTag, Oid};
 
-use super::datum::{self, Field};
-use super::list::{items, list_of, node};
+use super::catalog;
+use super::datum::Field;
+use super::list::items;
 
 /// A node type that [`Expr::cast`] can check for.
 pub(super) trait Tagged {
@@ -21,11 +22,14 @@ macro_rules! tagged {
 }
 
 tagged!(
+    ArrayCoerceExpr = T_ArrayCoerceExpr,
     ArrayExpr = T_ArrayExpr,
     BoolExpr = T_BoolExpr,
     CoalesceExpr = T_CoalesceExpr,
+    CoerceViaIO = T_CoerceViaIO,
     Const = T_Const,
     FuncExpr = T_FuncExpr,
+    MinMaxExpr = T_MinMaxExpr,
     OpExpr = T_OpExpr,
     Param = T_Param,
     RelabelType = T_RelabelType,
@@ -37,7 +41,7 @@ tagged!(
 
 /// A handle to an expression.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Expr(*mut pg_sys::Node);
+pub struct Expr(pub(super) *mut pg_sys::Node);
 
 /// A call of a function, by its name or through an operator.
 pub struct FunctionCall {
@@ -125,6 +129,38 @@ impl Expr {
         self.children(|node: &pg_sys::CoalesceExpr| node.args)
     }
 
+    /// The arguments of `coalesce`, `greatest` or `least`, whose result is one of them.
+    pub fn choices(self) -> Option<Vec<Self>> {
+        self.coalesced().or_else(|| self.children(|node: &pg_sys::MinMaxExpr| node.args))
+    }
+
+    /// What a cast turns into text by printing it.
+    pub fn printed(self) -> Option<Self> {
+        let cast = *self.bare().cast::<pg_sys::CoerceViaIO>()?;
+        matches!(cast.resulttype, pg_sys::TEXTOID | pg_sys::VARCHAROID)
+            .then_some(Self(cast.arg.cast()))
+    }
+
+    /// An array without the cast from `varchar[]` to `text[]`.
+    pub fn bare_array(self) -> Self {
+        let cast = self
+            .cast::<pg_sys::ArrayCoerceExpr>()
+            .filter(|cast| cast.resulttype == pg_sys::TEXTARRAYOID);
+        cast.map(|cast| Self(cast.arg.cast()))
+            .filter(|array| array.kind() == pg_sys::VARCHARARRAYOID)
+            .unwrap_or(self)
+    }
+
+    /// Whether it is a call that has its last arguments in an array.
+    pub fn is_variadic(self) -> bool {
+        self.cast::<pg_sys::FuncExpr>().is_some_and(|call| call.funcvariadic)
+    }
+
+    pub fn equals(self, other: Self) -> bool {
+        // SAFETY: both are live.
+        unsafe { pg_sys::equal(self.0.cast(), other.0.cast()) }
+    }
+
     /// The elements of an `ARRAY[...]` of one dimension.
     pub fn elements(self) -> Option<Vec<Self>> {
         self.cast::<pg_sys::ArrayExpr>().filter(|array| !array.multidims)?;
@@ -152,6 +188,12 @@ impl Expr {
         Some(unsafe { Field::new(datum, constant.consttype) })
     }
 
+    /// Whether it is the constant false, or NULL.
+    pub fn is_never_true(self) -> bool {
+        self.cast::<pg_sys::Const>()
+            .is_some_and(|truth| truth.constisnull || truth.constvalue.value() == 0)
+    }
+
     /// The number of a table's column.
     pub fn column(self) -> Option<i16> {
         Some(self.bare().cast::<pg_sys::Var>()?.varattno)
@@ -171,6 +213,12 @@ impl Expr {
         // SAFETY: the node is live.
         match unsafe { (*self.0).type_ } {
             T_ArrayExpr => self.elements().is_some(),
+            T_NullIfExpr => {
+                // SAFETY: its node is that of an operator.
+                let test = unsafe { &*self.raw::<pg_sys::OpExpr>() };
+                test.opfuncid.to_u32() == pg_sys::F_TEXTEQ
+                    && catalog::is_deterministic(test.inputcollid)
+            }
             tag => matches!(
                 tag,
                 T_Const
@@ -232,108 +280,5 @@ impl Expr {
     pub fn may_leak(self) -> bool {
         // SAFETY: the expression is live.
         unsafe { pg_sys::contain_leaked_vars(self.0) }
-    }
-
-    /// A copy of the whole tree.
-    pub(super) fn copy(self) -> Self {
-        // SAFETY: the expression is live.
-        Self(unsafe { pg_sys::copyObjectImpl(self.0.cast()) }.cast())
-    }
-
-    /// An AND or an OR of two or more arms, none of which is of the same kind.
-    pub fn connected(connective: Connective, arms: &[Self]) -> Self {
-        let boolop = match connective {
-            Connective::And => pg_sys::BoolExprType::AND_EXPR,
-            Connective::Or => pg_sys::BoolExprType::OR_EXPR,
-        };
-        // SAFETY: it is a list of expressions.
-        Self(
-            unsafe { pg_sys::makeBoolExpr(boolop, list_of(arms.iter().map(|arm| arm.0)), -1) }
-                .cast(),
-        )
-    }
-
-    pub(super) fn null(kind: Oid) -> Self {
-        // SAFETY: takes no pointers.
-        Self(unsafe { pg_sys::makeNullConst(kind, -1, Oid::INVALID) }.cast())
-    }
-
-    fn varlena(kind: Oid, value: Datum) -> Self {
-        let collation = pg_sys::DEFAULT_COLLATION_OID;
-        // SAFETY: the callers' values are of these types, in the current memory context.
-        Self(unsafe { pg_sys::makeConst(kind, -1, collation, -1, value, false, false) }.cast())
-    }
-
-    pub fn text(text: &[u8]) -> Self {
-        Self::varlena(pg_sys::TEXTOID, datum::varlena(text))
-    }
-
-    /// A constant array. It must have an element.
-    pub fn texts(texts: &[Vec<u8>]) -> Self {
-        Self::varlena(pg_sys::TEXTARRAYOID, datum::text_array(texts.iter().map(Some)))
-    }
-
-    pub fn truth() -> Self {
-        // SAFETY: takes no pointers.
-        Self(unsafe { pg_sys::makeBoolConst(true, false) })
-    }
-
-    /// A `ROW(...)`. Unlike a function, it takes no privilege to evaluate.
-    pub fn row(fields: &[Self]) -> Self {
-        // SAFETY: the name is a constant, and is not changed.
-        let name = |_| unsafe { pg_sys::makeString(c"field".as_ptr().cast_mut()) };
-        Self(
-            node(pg_sys::RowExpr {
-                xpr: pg_sys::Expr { type_: NodeTag::T_RowExpr },
-                args: list_of(fields.iter().map(|field| field.0)),
-                row_typeid: pg_sys::RECORDOID,
-                row_format: pg_sys::CoercionForm::COERCE_EXPLICIT_CALL,
-                colnames: list_of(fields.iter().map(name)),
-                location: -1,
-            })
-            .cast(),
-        )
-    }
-
-    /// The expression as `text`, if its type is stored like that.
-    fn as_text(self) -> Self {
-        if self.kind() == pg_sys::TEXTOID || !datum::is_like_text(self.kind()) {
-            return self;
-        }
-        let form = pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
-        // SAFETY: the expression is live, and is not overwritten.
-        Self(unsafe {
-            let collation = pg_sys::exprCollation(self.0);
-            pg_sys::applyRelabelType(self.0, pg_sys::TEXTOID, -1, collation, form, -1, false)
-        })
-    }
-
-    /// `left OPERATOR right`, or with `is_any`, `left OPERATOR ANY (right)`.
-    pub fn condition(
-        operator: Oid,
-        [left, right]: [Self; 2],
-        is_any: bool,
-        collation: Oid,
-    ) -> Self {
-        let args = list_of([left.as_text().0, right.as_text().0]);
-        // SAFETY: takes no pointers.
-        let (opno, opfuncid, inputcollid) =
-            (operator, unsafe { pg_sys::get_opcode(operator) }, collation);
-        if is_any {
-            let xpr = pg_sys::Expr { type_: NodeTag::T_ScalarArrayOpExpr };
-            let any =
-                pg_sys::ScalarArrayOpExpr { xpr, useOr: true, location: -1, ..Default::default() };
-            return Self(
-                node(pg_sys::ScalarArrayOpExpr { opno, opfuncid, inputcollid, args, ..any }).cast(),
-            );
-        }
-        let xpr = pg_sys::Expr { type_: NodeTag::T_OpExpr };
-        let test = pg_sys::OpExpr {
-            xpr,
-            opresulttype: pg_sys::BOOLOID,
-            location: -1,
-            ..Default::default()
-        };
-        Self(node(pg_sys::OpExpr { opno, opfuncid, inputcollid, args, ..test }).cast())
     }
 }

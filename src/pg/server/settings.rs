@@ -1,7 +1,10 @@
 //! The server's own settings that we go by.
 
-use pgrx::pg_sys;
+use std::ffi::{CStr, c_void};
 
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
+
+use super::guard::guarded_fn;
 use super::version;
 
 pub struct Settings {
@@ -40,4 +43,33 @@ pub fn is_pending_list_limit_set() -> bool {
     // SAFETY: the record of a built-in setting stays where it is.
     let source = RECORD.with(|record| record.map(|record| unsafe { (*record).source }));
     source != Some(pg_sys::GucSource::PGC_S_DEFAULT)
+}
+
+/// Defines a switch that only a superuser may set, and on which cached plans depend.
+pub fn define_privilege(
+    name: &'static CStr,
+    [short, long]: [&'static CStr; 2],
+    setting: &'static GucSetting<bool>,
+) {
+    guarded_fn!(
+        fn forget_plans(_value: bool, _extra: *mut c_void) {
+            // SAFETY: it only marks the plans, and the server calls it from such hooks too.
+            unsafe { pg_sys::ResetPlanCache() };
+        }
+    );
+    let (context, flags) = (GucContext::Suset, GucFlags::default());
+    // SAFETY: the hook is guarded, and raises no error.
+    unsafe {
+        GucRegistry::define_bool_guc_with_hooks(
+            name,
+            short,
+            long,
+            setting,
+            context,
+            flags,
+            None,
+            Some(forget_plans),
+            None,
+        )
+    };
 }

@@ -31,6 +31,10 @@ impl Path {
     }
 
     /// Whether a setting such as `enable_seqscan` forbids it, where its cost does not tell.
+    pub fn is_ordered(self) -> bool {
+        !self.info().pathkeys.is_null()
+    }
+
     pub fn is_disabled(self) -> bool {
         version::is_disabled(self.info())
     }

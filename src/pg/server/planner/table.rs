@@ -25,7 +25,7 @@ pub struct SortKey {
     pub expression: Expr,
     pub is_descending: bool,
     pub nulls_first: bool,
-    pub(in crate::pg::server) key: *mut pg_sys::PathKey,
+    pub key: *mut pg_sys::PathKey,
 }
 
 /// A handle to the table.
@@ -172,6 +172,19 @@ impl Table {
                 || items::<RangeTblEntry>((*outer.parse).rtable)
                     .any(|entry| (*entry).security_barrier)
         })
+    }
+
+    /// Whether its own security conditions are all policies. A write through a view gets the
+    /// view's barrier in the same form as a policy.
+    pub fn has_only_policies(&self) -> bool {
+        // SAFETY: a planner has its query, with a range table.
+        let is_write_through_view = unsafe {
+            let query = &*self.root().parse;
+            query.resultRelation != 0
+                && items::<RangeTblEntry>(query.rtable)
+                    .any(|entry| (*entry).relkind as u8 == pg_sys::RELKIND_VIEW)
+        };
+        !is_write_through_view
     }
 
     /// Whether a policy has to be applied before a clause.

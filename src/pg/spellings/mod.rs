@@ -3,6 +3,8 @@
 //! A function is known by its code, never by its name: so citext's operators are the built-in
 //! ones, and pg_trgm is found in any schema.
 
+mod compared;
+
 use pgrx::pg_sys::{self, Oid};
 
 use super::server::catalog::{self, Code};
@@ -10,6 +12,7 @@ use super::server::datum::Field;
 use super::server::{Expr, FunctionCall, Quantifier};
 use crate::pattern::{Flags, Operator};
 use crate::similarity::Measure;
+pub use compared::{comparisons_of_choices, number};
 
 /// A clause or a call, read as a test of a value against an operand.
 #[derive(Clone, Copy)]
@@ -60,6 +63,8 @@ pub enum Output {
     AtThreshold,
     /// Whether the score reaches this number, or with `true` is above it.
     Above(Expr, bool),
+    /// Whether one minus the distance, which is the score but for rounding, reaches this number.
+    About(Expr),
     /// Whether the distance is at most this number, or below it.
     Within(Expr),
 }
@@ -158,71 +163,7 @@ impl Spelling {
 
     /// A clause: a call that gives a truth value, or the comparison of one that gives a number.
     pub fn of_clause(node: Expr) -> Option<Self> {
-        Self::of_call(node).or_else(|| Self::of_comparison(node.call()?))
-    }
-
-    fn of_comparison(comparison: FunctionCall) -> Option<Self> {
-        use pg_sys::*;
-        let ([left, right], None) = (&comparison.arguments[..], comparison.quantifier) else {
-            return None;
-        };
-        // The side that is greater, the other, and whether they may not be equal.
-        let (greater, less, is_strict) = match comparison.function.to_u32() {
-            F_FLOAT4GT | F_FLOAT48GT | F_FLOAT84GT | F_INT4GT => (left, right, true),
-            F_FLOAT4GE | F_FLOAT48GE | F_FLOAT84GE | F_INT4GE => (left, right, false),
-            F_FLOAT4LT | F_FLOAT48LT | F_FLOAT84LT | F_INT4LT => (right, left, true),
-            F_FLOAT4LE | F_FLOAT48LE | F_FLOAT84LE | F_INT4LE => (right, left, false),
-            function @ (F_INT4EQ | F_INT4NE) => {
-                let (position, other) =
-                    if left.is_constant() { (right, left) } else { (left, right) };
-                return Self::of_position(*position, *other, |other| {
-                    (other == 0.0) == (function == F_INT4NE)
-                });
-            }
-            _ => return None,
-        };
-        let compared = |side, is_greater| {
-            let call = Self::of_call(side)?;
-            let Test::Similar(similar) = call.test else { return None };
-            let output = match (similar.output, is_greater) {
-                (Output::Score, true) => Output::Above(*less, is_strict),
-                (Output::Distance, false) => Output::Within(*greater),
-                _ => return None,
-            };
-            Some(Self {
-                test: Test::Similar(Similar { output, ..similar }),
-                operator: None,
-                ..call
-            })
-        };
-        compared(*greater, true).or_else(|| compared(*less, false)).or_else(|| {
-            Self::of_position(*greater, *less, |less| less > 0.0 || (is_strict && less == 0.0))
-        })
-    }
-
-    /// `strpos` or `position`, compared with a constant in a way that 0 fails.
-    fn of_position(
-        position: Expr,
-        other: Expr,
-        rules_out_zero: impl Fn(f64) -> bool,
-    ) -> Option<Self> {
-        let FunctionCall { function, arguments, collation, .. } = position.call()?;
-        let is_position =
-            matches!(function.to_u32(), pg_sys::F_STRPOS | pg_sys::F_POSITION_TEXT_TEXT);
-        let (true, Field::Number(other), &[value, operand]) =
-            (is_position, other.constant()?, &arguments[..])
-        else {
-            return None;
-        };
-        let test = Test::Literal(Place::Anywhere);
-        rules_out_zero(other).then_some(Self {
-            test,
-            value,
-            operand,
-            collation,
-            quantifier: None,
-            operator: None,
-        })
+        Self::of_call(node).or_else(|| Self::of_comparison(node))
     }
 
     /// The same test with the other argument as its value, if it can be read so.

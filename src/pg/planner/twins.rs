@@ -1,0 +1,81 @@
+//! The immutable twins of `unaccent`, `concat_ws` and `array_to_string`. An index holds a twin, and
+//! a query calls the original.
+
+use pgrx::pg_sys::{self, Oid};
+
+use crate::pg::server::Expr;
+use crate::pg::server::catalog::{self, Code};
+use crate::pg::server::datum::Field;
+
+/// Calls within each other that are compared.
+const MAX_DEPTH: usize = 16;
+
+/// Whether an index's expression has the value of a query's in every row.
+pub fn stands_for(key: Expr, value: Expr) -> bool {
+    is_same(key, value, MAX_DEPTH)
+}
+
+fn is_same(key: Expr, value: Expr, depth: usize) -> bool {
+    let (key, value) = (key.bare().bare_array(), value.bare().bare_array());
+    if let (Some(Field::Text(key)), Some(Field::Text(value))) = (key.constant(), value.constant()) {
+        return key == value;
+    }
+    let (Some(held), Some(called), Some(depth)) = (key.call(), value.call(), depth.checked_sub(1))
+    else {
+        return key.equals(value);
+    };
+    let are_same = |keys: &[Expr], values: &[Expr]| {
+        keys.len() == values.len()
+            && keys.iter().zip(values).all(|(&key, &value)| is_same(key, value, depth))
+    };
+    let is_original = match catalog::code_of(held.function) {
+        Code::Lax(code) if code.to_u32() == pg_sys::F_CONCAT_WS => {
+            let (&[separator, parts], true) = (&held.arguments[..], key.is_variadic()) else {
+                return false;
+            };
+            let is_empty = matches!(separator.constant(), Some(Field::Text([])));
+            return parts.elements().is_some_and(|parts| match called.function.to_u32() {
+                pg_sys::F_CONCAT_WS if are_texts(value, &called.arguments) => {
+                    are_same(&[&[separator], &parts[..]].concat(), &called.arguments)
+                }
+                pg_sys::F_CONCAT if is_empty => {
+                    pieces(value, depth).is_some_and(|pieces| are_same(&parts, &pieces))
+                }
+                _ => false,
+            });
+        }
+        Code::Builtin(code) if code.to_u32() == pg_sys::F_ARRAY_TO_STRING_ANYARRAY_TEXT => {
+            called.function == code
+        }
+        Code::Symbol(symbol) if *symbol == *"pg_regram/regram_unaccent" => {
+            catalog::unaccent() == Some(called.function)
+        }
+        _ => {
+            (held.function, held.collation, held.quantifier, key.kind())
+                == (called.function, called.collation, called.quantifier, value.kind())
+        }
+    };
+    is_original && are_same(&held.arguments, &called.arguments)
+}
+
+/// Whether a call's arguments are printed as they are stored.
+fn are_texts(call: Expr, arguments: &[Expr]) -> bool {
+    const TEXTS: [Oid; 3] = [pg_sys::TEXTOID, pg_sys::VARCHAROID, pg_sys::UNKNOWNOID];
+    !call.is_variadic() && arguments.iter().all(|argument| TEXTS.contains(&argument.kind()))
+}
+
+/// The texts that a `concat` joins, also through others within it.
+fn pieces(value: Expr, depth: usize) -> Option<Vec<Expr>> {
+    let Some(call) = value.bare().call().filter(|call| call.function.to_u32() == pg_sys::F_CONCAT)
+    else {
+        return Some(vec![value]);
+    };
+    let depth = depth.checked_sub(1).filter(|_| are_texts(value.bare(), &call.arguments))?;
+    Some(
+        call.arguments
+            .into_iter()
+            .map(|argument| pieces(argument, depth))
+            .collect::<Option<Vec<_>>>()?
+            .concat(),
+    )
+}
