@@ -20,3 +20,9 @@ CREATE FUNCTION regram_array_to_string(elements pg_catalog.text[], separator pg_
     AS 'array_to_text' LANGUAGE internal IMMUTABLE STRICT PARALLEL SAFE;
 COMMENT ON FUNCTION regram_array_to_string(pg_catalog.text[], pg_catalog.text) IS
     'array_to_string of text, for an index';
+
+CREATE FUNCTION regram_edits(value pg_catalog.text, pattern pg_catalog.text,
+                             flags pg_catalog.text DEFAULT '') RETURNS integer
+    AS 'MODULE_PATHNAME' LANGUAGE c IMMUTABLE STRICT PARALLEL SAFE COST 10;
+COMMENT ON FUNCTION regram_edits(pg_catalog.text, pg_catalog.text, pg_catalog.text) IS
+    'the fewest edited characters with which a value matches a regular expression';

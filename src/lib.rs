@@ -9,15 +9,17 @@
 //! | [`trigram`] | the stored format: a value → its keys |
 //! | [`graph`] | tree → the condition on keys that every matching value meets |
 //! | [`matcher`] | tree → automata that recheck a value |
+//! | [`edits`] | tree → the fewest edits with which a value matches it |
 //! | [`search`] | a pattern with its graph and matcher, cached and explained |
 //! | [`similarity`] | pg_trgm's scores, and bounds on them from the keys |
 //! | [`gin`] | GIN's pages: reading them, and building a whole index |
-//! | `pg` | the server glue, with the only `unsafe` in `pg::server` |
+//! | `pg` | the server glue, with `unsafe` in `pg::server` and `pg::entry` |
 
 #[cfg(feature = "pg19")]
 extern crate pgrx19 as pgrx;
 
 mod bits;
+pub mod edits;
 pub mod gin;
 pub mod graph;
 pub mod interrupt;

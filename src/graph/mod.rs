@@ -89,7 +89,17 @@ impl Graph {
     const FINAL: usize = 1;
 
     pub fn new(tree: &Node, locale: &Locale) -> Self {
-        walk::walk(nfa::Nfa::new(tree, locale))
+        Self::within(tree, locale, 0)
+    }
+
+    /// For the values that match after at most so many edits.
+    ///
+    /// An edit spoils one position of the match, which then stands for any text: the position whose
+    /// character it writes, or one beside the character that it deletes. An empty match has none.
+    pub fn within(tree: &Node, locale: &Locale, edits: u32) -> Self {
+        let empty = Node::EMPTY;
+        let tree = if edits > 0 && tree.length().0 == 0 { &empty } else { tree };
+        walk::walk(nfa::Nfa::new(tree, locale, edits > 0), edits)
     }
 
     /// The arcs that leave a state.

@@ -27,6 +27,8 @@ pub(super) enum Step {
     After(Color, usize),
     /// Reads nothing, but knows the color of the letter ahead: `$`.
     Before(Color, usize),
+    /// Reads what the first state does, or for an edit any text, and goes on to the second.
+    Editable(usize, usize),
     Split(Vec<usize>),
     Accept,
 }
@@ -39,10 +41,11 @@ pub(super) struct Nfa {
 }
 
 impl Nfa {
-    pub fn new(tree: &Node, locale: &Locale) -> Self {
+    pub fn new(tree: &Node, locale: &Locale, is_editable: bool) -> Self {
         let nfa =
             Self { steps: vec![Step::Accept], start: 0, colors: Vec::new(), losses: Vec::new() };
-        let mut builder = Builder { nfa, locale, known_colors: FxHashMap::default(), visits: 0 };
+        let mut builder =
+            Builder { nfa, locale, is_editable, known_colors: FxHashMap::default(), visits: 0 };
         builder.nfa.start = builder.node(tree, 0);
         builder.nfa.losses.reverse();
         builder.nfa
@@ -53,6 +56,7 @@ impl Nfa {
 struct Builder<'a> {
     nfa: Nfa,
     locale: &'a Locale,
+    is_editable: bool,
     known_colors: FxHashMap<Vec<Letter>, Color>,
     visits: usize,
 }
@@ -66,7 +70,15 @@ impl Builder<'_> {
         }
         interrupt::check();
         match node {
-            Node::Set(set) => self.set(set, next),
+            Node::Set(set) => {
+                let start = self.set(set, next);
+                let is_gap = matches!(self.nfa.steps[start], Step::Gap(after) if after == next);
+                if self.is_editable && !is_gap {
+                    self.push(Step::Editable(start, next))
+                } else {
+                    start
+                }
+            }
             Node::Concat(items) => items.iter().rfold(next, |next, item| self.node(item, next)),
             Node::Alt(branches) => {
                 let starts = branches.iter().map(|branch| self.node(branch, next)).collect();
@@ -119,6 +131,8 @@ impl Builder<'_> {
     fn anchor(&mut self, anchor: Anchor, next: usize) -> usize {
         let newline = Letter('\n'.into());
         let step = match anchor {
+            // One edit can write the newline for several of them.
+            Anchor::LineStart | Anchor::LineEnd if self.is_editable => return next,
             Anchor::TextStart => Step::After(self.color(vec![Letter::START]), next),
             Anchor::LineStart => Step::After(self.color(vec![Letter::START, newline]), next),
             Anchor::TextEnd => Step::Before(self.color(vec![Letter::END]), next),

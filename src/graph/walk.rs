@@ -45,15 +45,17 @@ impl Context {
     }
 }
 
-pub(super) fn walk(Nfa { steps, start, colors, losses }: Nfa) -> Graph {
+pub(super) fn walk(Nfa { steps, start, colors, losses }: Nfa, edits: u32) -> Graph {
     let graph = Graph { colors, labels: Vec::new(), arcs: Vec::new(), states: 2, losses };
     let mut walker = Walker {
         graph,
         states: FxHashMap::default(),
         labels: FxHashMap::default(),
-        queue: VecDeque::from([(Graph::START, start, Context::Nothing)]),
+        queue: VecDeque::from([(Graph::START, start, Context::Nothing, edits)]),
+        edits,
     };
-    while let Some((from, step, context)) = walker.queue.pop_front() {
+    while let Some((from, step, context, edits)) = walker.queue.pop_front() {
+        walker.edits = edits;
         if walker.graph.states < MAX_STATES && walker.graph.arcs.len() < MAX_ARCS {
             walker.follow(from, &steps[step], context);
         } else {
@@ -68,10 +70,12 @@ pub(super) fn walk(Nfa { steps, start, colors, losses }: Nfa) -> Graph {
 
 struct Walker {
     graph: Graph,
-    states: FxHashMap<(usize, Context), usize>,
+    states: FxHashMap<(usize, Context, u32), usize>,
     labels: FxHashMap<Label, usize>,
-    /// States of the graph yet to be left, with the NFA state and context of each.
-    queue: VecDeque<(usize, usize, Context)>,
+    /// States of the graph yet to be left, with the NFA state, the context and the edits of each.
+    queue: VecDeque<(usize, usize, Context, u32)>,
+    /// The edits that are left on the way to the next state.
+    edits: u32,
 }
 
 impl Walker {
@@ -95,6 +99,13 @@ impl Walker {
                 };
                 self.go(from, label, next, Context::Nothing);
             }
+            Step::Editable(unedited, next) => {
+                self.go(from, None, unedited, context);
+                if let Some(fewer) = self.edits.checked_sub(1) {
+                    self.edits = fewer;
+                    self.go(from, context.flush(), next, Context::Nothing);
+                }
+            }
             Step::Split(ref nexts) => {
                 nexts.iter().for_each(|&next| self.go(from, None, next, context))
             }
@@ -103,8 +114,8 @@ impl Walker {
     }
 
     fn go(&mut self, from: usize, label: Option<Label>, step: usize, context: Context) {
-        let to = *self.states.entry((step, context)).or_insert_with(|| {
-            self.queue.push_back((self.graph.states, step, context));
+        let to = *self.states.entry((step, context, self.edits)).or_insert_with(|| {
+            self.queue.push_back((self.graph.states, step, context, self.edits));
             self.graph.states += 1;
             self.graph.states - 1
         });

@@ -69,6 +69,8 @@ pub enum Declined {
     UnprovenEncoding,
     UnprovenCase,
     OutOfMemory,
+    Backtracking,
+    TooLargeForEdits,
 }
 
 impl fmt::Display for Declined {
@@ -101,6 +103,10 @@ impl fmt::Display for Declined {
             Self::UnprovenCase => {
                 write!(f, "in this encoding, case is known exactly only under the C collation")
             }
+            Self::Backtracking => {
+                write!(f, "edits are not defined for back-references and lookaround")
+            }
+            Self::TooLargeForEdits => write!(f, "the pattern is too large to count edits with"),
             Self::OutOfMemory => write!(f, "the patterns in use are over the budget of memory"),
         }
     }

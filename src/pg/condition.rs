@@ -13,7 +13,8 @@
 //! | `('similarity', q, 'within', c)`, ... | a distance of at most `c` |
 //! | `('similarity', q, 'about', c)`, ... | one minus a distance that is at least `c` |
 //! | `('reversed word_similarity', q)`, ... | the column is the text that is looked for in `q` |
-//! | `('cased similarity', q)`, ... | the score is of the column's `lower` or `upper` |
+//! | `('cased similarity', q)`, ... | the test is of the column's `lower` or `upper` |
+//! | `('levenshtein', q, '<=', k, ...)`, `('regram_edits', p, '<', k, flags)` | those, with their other arguments |
 //! | `('when', x)` | any row, or none if `x` is NULL |
 //! | `('spelled in', p, '~~*', letters)` | any row, or none if no text of those letters matches |
 //!
@@ -22,11 +23,11 @@
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
-use super::locale::locale;
+use super::locale::{encoding, locale};
 use super::searches::{self, Syntax};
 use super::server::datum::Field;
 use super::server::{Argument, Expr, raise, trgm};
-use super::spellings::{Output, Place, Similar};
+use super::spellings::{Edits, Output, Place, Similar};
 use super::words;
 use crate::matcher::Verdict;
 use crate::pattern::{Flags, Operator};
@@ -45,6 +46,14 @@ const MEASURES: [(Measure, &str); 3] = [
     (Measure::StrictWord, "strict_word_similarity"),
 ];
 
+/// Edits past which the keys rule out too little to be worth a graph.
+const MAX_EDITS: f64 = 16.0;
+
+/// Costs of `levenshtein` past which its sums could overflow.
+const MAX_COST: f64 = 1e6;
+
+const LEVENSHTEIN: &str = "levenshtein";
+const REGEX_EDITS: &str = "regram_edits";
 const CASED: &str = "cased ";
 const REVERSED: &str = "reversed ";
 
@@ -130,6 +139,12 @@ pub fn like_pattern(text: &[u8], place: Place) -> Vec<u8> {
     pattern
 }
 
+/// Whether `levenshtein` takes a text without an error.
+pub fn fits_levenshtein(text: &[u8]) -> bool {
+    const MAX_CHARACTERS: usize = 255;
+    text.len() <= MAX_CHARACTERS || encoding().chars(text).nth(MAX_CHARACTERS).is_none()
+}
+
 fn named(name: &str, rest: &[Expr]) -> Expr {
     Expr::row(&[&[Expr::text(name.as_bytes())], rest].concat())
 }
@@ -176,6 +191,22 @@ pub fn similar_row(similar: Similar, query: Expr, is_cased: bool) -> Option<Expr
         Output::About(least) => Some(named(&name, &[query, Expr::text(b"about"), least])),
         Output::Score | Output::Distance => None,
     }
+}
+
+/// `None` for a number, which is no condition.
+pub fn edits_row(edits: Edits, operand: Expr, is_cased: bool) -> Option<Expr> {
+    let ((limit, is_strict), name) =
+        (edits.limit?, if edits.is_regex { REGEX_EDITS } else { LEVENSHTEIN });
+    let comparison = [operand, Expr::text(if is_strict { b"<" } else { b"<=" }), limit];
+    Some(named(
+        &format!("{}{name}", if is_cased { CASED } else { "" }),
+        &[&comparison[..], &edits.options()].concat(),
+    ))
+}
+
+/// Whether a row counts the edits of the column's very value.
+pub fn counts_edits_of_column(fields: &[Field]) -> bool {
+    matches!(fields, [Field::Text(name), ..] if [LEVENSHTEIN, REGEX_EDITS].map(str::as_bytes).contains(name))
 }
 
 impl AtLeast {
@@ -234,6 +265,31 @@ impl Condition {
             ("all", [Field::Texts(patterns), Field::Text(operator)]) => {
                 Self::of_all(patterns, Operator::named(str::from_utf8(operator).ok()?)?, collation)
             }
+            (
+                _,
+                [
+                    Field::Text(operand),
+                    Field::Text(order @ (b"<" | b"<=")),
+                    Field::Number(limit),
+                    options @ ..,
+                ],
+            ) => {
+                let most = limit - f64::from(*order == b"<");
+                match (name.trim_start_matches(CASED), options) {
+                    (LEVENSHTEIN, _) => Self::of_levenshtein(operand, most, options, collation)?,
+                    (REGEX_EDITS, [Field::Text(letters)]) => {
+                        match Flags::parse(letters).filter(|_| most <= MAX_EDITS) {
+                            Some(flags) => Self::of_pattern(
+                                operand,
+                                Syntax::Edited(Some(flags), most as u32),
+                                collation,
+                            ),
+                            None => Self::Anything,
+                        }
+                    }
+                    _ => return None,
+                }
+            }
             ("when", [_]) => Self::Anything,
             ("spelled in", [Field::Text(pattern), Field::Text(operator), Field::Text(letters)]) => {
                 let search = searches::for_operator(
@@ -262,6 +318,33 @@ impl Condition {
             Self::Similar(wanted) => wanted.judge(),
             Self::Anything | Self::Nothing => None,
         }
+    }
+
+    /// The values within so many edits of a text.
+    pub fn of_text(text: &[u8], edits: u32, collation: Oid) -> Self {
+        // A text that is too long is an error for every row, so no row is spared.
+        if !fits_levenshtein(text) || f64::from(edits) > MAX_EDITS {
+            return Self::Anything;
+        }
+        Self::of_pattern(&like_pattern(text, Place::Whole), Syntax::Edited(None, edits), collation)
+    }
+
+    fn of_levenshtein(text: &[u8], most: f64, options: &[Field], collation: Oid) -> Option<Self> {
+        let number =
+            |field: &Field| if let Field::Number(number) = *field { Some(number) } else { None };
+        let options: Vec<_> = options.iter().map(number).collect::<Option<_>>()?;
+        let (costs, cutoff) = options.split_at(options.len() / 3 * 3);
+        // Past its cutoff, `levenshtein_less_equal` gives any greater number.
+        let is_exact =
+            cutoff.iter().all(|&cutoff| cutoff < 0.0 || (most <= cutoff && cutoff < MAX_COST));
+        if !is_exact || !costs.iter().all(|cost| (1.0..MAX_COST).contains(cost)) {
+            return Some(Self::Anything);
+        }
+        Some(Self::of_text(
+            text,
+            (most / costs.iter().copied().reduce(f64::min).unwrap_or(1.0)) as u32,
+            collation,
+        ))
     }
 
     fn of_all(patterns: &[Option<&[u8]>], operator: Operator, collation: Oid) -> Self {

@@ -23,6 +23,8 @@ pub enum Syntax {
     Test(Flags),
     /// A regex with the flags of a function that also wants its groups.
     Function(Options),
+    /// A regex with the flags of `regexp_like`, or without them a `LIKE` pattern, within so many edits.
+    Edited(Option<Flags>, u32),
 }
 
 impl Syntax {
@@ -61,7 +63,10 @@ pub fn get(pattern: &[u8], syntax: Syntax, collation: Oid) -> Lease {
             alone(reason)
         }
         parsed => {
-            let search = Search::new(parsed, locale, matches!(syntax, Syntax::Function(_)));
+            let search = match syntax {
+                Syntax::Edited(_, edits) => Search::within(parsed, locale, edits),
+                _ => Search::new(parsed, locale, matches!(syntax, Syntax::Function(_))),
+            };
             CACHE.with_borrow_mut(|cache| cache.insert((syntax, collation), pattern, search))
         }
     }
@@ -79,7 +84,8 @@ pub fn parse(
             return Pattern::parse(text, operator, locale);
         }
         Syntax::Operator(operator) => Options::of_operator(operator == Operator::IRegex),
-        Syntax::Test(flags) => Options::of_test(flags),
+        Syntax::Edited(None, _) => return Pattern::parse(text, Operator::Like, locale),
+        Syntax::Test(flags) | Syntax::Edited(Some(flags), _) => Options::of_test(flags),
         Syntax::Function(options) => options,
     };
     let pattern =

@@ -8,6 +8,7 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
+use crate::edits::Distance;
 use crate::graph::{Choice, Graph, Lookup, MAX_TERMS, Packed, Reader, Statistics};
 use crate::locale::Locale;
 use crate::matcher::submatch::Submatcher;
@@ -42,6 +43,9 @@ struct Analysis {
     tree_memory: usize,
     matcher: RefCell<Matcher>,
     submatcher: OnceCell<Option<RefCell<Submatcher>>>,
+    /// The edits that a value may need, if the search counts them.
+    edits: Option<u32>,
+    distance: OnceCell<Distance>,
     graph: OnceCell<Graph>,
     pruned: [OnceCell<Rc<Packed>>; 2],
     choices: RefCell<Choices>,
@@ -61,12 +65,31 @@ impl Search {
                 written,
                 pattern,
                 submatcher: OnceCell::new(),
+                edits: None,
+                distance: OnceCell::new(),
                 graph: OnceCell::new(),
                 pruned: Default::default(),
                 choices: Default::default(),
             }
         });
         Self { analysis }
+    }
+
+    /// For the values that match after at most so many edits. It has no [`Self::matcher`].
+    pub fn within(parsed: Result<Pattern, Declined>, locale: Rc<Locale>, edits: u32) -> Self {
+        let admitted = parsed.and_then(|parsed| Distance::admits(&parsed.tree).map(|()| parsed));
+        let analysis = Self::new(admitted, locale, false).analysis;
+        Self { analysis: analysis.map(|analysis| Analysis { edits: Some(edits), ..analysis }) }
+    }
+
+    /// What measures a value, in a search that counts edits.
+    pub fn distance(&self) -> Option<&Distance> {
+        let analysis = self.analysis().filter(|analysis| analysis.edits.is_some())?;
+        Some(
+            analysis
+                .distance
+                .get_or_init(|| Distance::new(&analysis.pattern.tree, Rc::clone(&analysis.locale))),
+        )
     }
 
     pub fn declined(reason: Declined) -> Self {
@@ -84,12 +107,16 @@ impl Search {
 
     #[inline]
     pub fn matcher(&self) -> Option<RefMut<'_, Matcher>> {
-        Some(self.analysis()?.matcher.borrow_mut())
+        Some(self.analysis().filter(|analysis| analysis.edits.is_none())?.matcher.borrow_mut())
     }
 
     #[inline]
     pub fn matches(&self, value: &[u8]) -> Verdict {
-        self.matcher().map_or(Verdict::Unknown, |mut matcher| matcher.matches(value))
+        let is_within = || self.distance()?.is_within(value, self.analysis()?.edits?);
+        match self.matcher() {
+            Some(mut matcher) => matcher.matches(value),
+            None => is_within().map_or(Verdict::Unknown, Verdict::from),
+        }
     }
 
     pub fn submatcher(&self) -> Option<RefMut<'_, Submatcher>> {
@@ -144,6 +171,7 @@ impl Search {
             + analysis.tree_memory
             + analysis.matcher.try_borrow().map_or(0, |matcher| matcher.memory())
             + submatcher.map_or(0, |submatcher| submatcher.memory())
+            + analysis.distance.get().map_or(0, Distance::memory)
             + analysis.graph.get().map_or(0, Graph::memory)
             + analysis
                 .pruned
@@ -156,6 +184,8 @@ impl Search {
 
 impl Analysis {
     fn graph(&self) -> &Graph {
-        self.graph.get_or_init(|| Graph::new(&self.pattern.tree, &self.locale))
+        self.graph.get_or_init(|| {
+            Graph::within(&self.pattern.tree, &self.locale, self.edits.unwrap_or(0))
+        })
     }
 }

@@ -60,6 +60,27 @@ sql_function!(
 );
 
 sql_function!(
+    fn regram_edits(call: Call) -> Datum {
+        // SAFETY: `regexp_like` takes the same three `text`s.
+        let check_as_stock = || unsafe {
+            let (function, empty) =
+                (pg_sys::F_REGEXP_LIKE_TEXT_TEXT_TEXT.into(), datum::varlena(b""));
+            pg_sys::OidFunctionCall3Coll(
+                function,
+                call.collation(),
+                empty,
+                call.datum(1),
+                call.datum(2),
+            );
+        };
+        let text = Text { body: call.value(0), pattern: call.text(1), flags: call.text(2) };
+        let edits =
+            call.with_state(|site| functions::edits(site, text, call.collation(), check_as_stock));
+        call.or_null(edits.map(Datum::from))
+    }
+);
+
+sql_function!(
     fn regram_stats(call: Call) -> Datum {
         functions::stats(&call)
     }

@@ -32,7 +32,7 @@ pub struct Ceilings {
 /// A sort key as a merit, of which more comes first.
 pub fn merit(ordering: &Ordering, key: Option<f32>) -> f32 {
     match key {
-        Some(key) if ordering.is_distance => -key,
+        Some(key) if ordering.is_distance() => -key,
         Some(key) => key,
         None if ordering.nulls_first => f32::INFINITY,
         None => f32::NEG_INFINITY,
@@ -57,7 +57,7 @@ fn retrying<T>(mut read: impl FnMut() -> Option<T>) -> T {
 impl Ceilings {
     pub fn new(index: &Index, ordering: Ordering, query: Option<&[u8]>) -> Self {
         let bound =
-            query.map(|query| words::with(|words| Bound::new(query, ordering.measure, words)));
+            query.map(|query| words::with(|words| Bound::new(query, ordering.measure(), words)));
         let pending = retrying(|| gin::column(index, ordering.column).all_pending());
         Self {
             ordering,
@@ -120,7 +120,7 @@ impl Ceilings {
     }
 
     fn merit_of_score(&self, score: f32) -> f32 {
-        let key = if self.ordering.is_distance { distance(score) } else { score };
+        let key = if self.ordering.is_distance() { distance(score) } else { score };
         merit(&self.ordering, self.bound.as_ref().map(|_| key))
     }
 

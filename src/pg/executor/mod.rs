@@ -6,7 +6,9 @@
 //! parallel worker does the same for itself.
 
 mod ceilings;
+mod edits;
 mod latest;
+mod levels;
 mod list;
 mod nearest;
 mod node;
@@ -53,7 +55,9 @@ impl Run {
         if let Some(catalog) = self.catalog.filter(|_| is_indexed || self.is_everywhere) {
             let rows = table.map_or(0.0, |table| table.rows()).max(node.planned_rows());
             for expression in node.expressions() {
-                expression.replace_calls(&catalog, &|call| self.stand_in(call, rows));
+                expression.replace_calls(&catalog, &|call| {
+                    self.stand_in(call, expression.source(), rows)
+                });
             }
         }
         is_indexed || is_above
@@ -67,7 +71,7 @@ impl Run {
         }
     }
 
-    fn stand_in(&self, call: Expr, rows: f64) -> Option<Box<dyn StandIn>> {
+    fn stand_in(&self, call: Expr, within: Option<Expr>, rows: f64) -> Option<Box<dyn StandIn>> {
         let spelling = Spelling::of_call(call)?;
         let (syntax, negated) = match spelling.test {
             Test::Pattern { operator, negated } => (Syntax::Operator(operator), negated),
@@ -81,6 +85,20 @@ impl Run {
                     is_fixed,
                     spelling.operand.column().is_some(),
                 )));
+            }
+            Test::Edits(test) => {
+                let is_fixed =
+                    [spelling.value, spelling.operand].map(|argument| self.is_fixed(argument));
+                let query = usize::from(
+                    is_fixed[1] || !(is_fixed[0] || spelling.operand.column().is_some()),
+                );
+                return Some(Box::new(edits::Measuring::new(
+                    test,
+                    call,
+                    within,
+                    query,
+                    is_fixed[query],
+                )?));
             }
             Test::Literal(_) => return None,
         };

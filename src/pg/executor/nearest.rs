@@ -20,12 +20,12 @@ const FIRST_SORTED: usize = 4096;
 const GROWTH: usize = 16;
 
 /// Nanoseconds to fetch and to peek at a row, and to score each byte.
-const FETCH: f64 = 1000.0;
-const PEEK: f64 = 200.0;
+pub const FETCH: f64 = 1000.0;
+pub const PEEK: f64 = 200.0;
 const BYTE: f64 = 5.0;
 
 /// Rows that are peeked at together.
-const BATCH: usize = 32;
+pub const BATCH: usize = 32;
 
 fn memory() -> usize {
     settings::get().work_mem.max(LEAST_MEMORY)
@@ -42,7 +42,7 @@ pub struct Sorted {
 }
 
 impl Sorted {
-    fn new(ordering: &Ordering) -> Self {
+    pub fn new(ordering: &Ordering) -> Self {
         Self {
             ordering: ordering.clone(),
             batch: Vec::new(),
@@ -115,7 +115,7 @@ impl ByIndex {
             let (column, condition) = condition.unwrap_or((0, Condition::Nothing));
             let is_same = |(measure, text): &(_, Vec<u8>)| {
                 (column, *measure, Some(text))
-                    == (ordering.column, ordering.measure, query.as_ref())
+                    == (ordering.column, ordering.measure(), query.as_ref())
             };
             match condition {
                 Condition::Similar(wanted)
@@ -197,7 +197,7 @@ impl Candidates for Visit<'_> {
             *budget -= PEEK + BYTE * value.map_or(0, <[u8]>::len) as f64;
             peeked.insert(
                 row,
-                value.and_then(|value| words::score_safely(scorer, value, ordering.measure, 0.0)),
+                value.and_then(|value| words::score_safely(scorer, value, ordering.measure(), 0.0)),
             );
         }
         if peeked.is_empty() {
@@ -208,7 +208,7 @@ impl Candidates for Visit<'_> {
     fn merit(&mut self, row: Row) -> Option<f32> {
         let Scores { ordering, ceilings, peeked, budget, .. } = self.scores;
         if let Some(&Some(score)) = peeked.get(&row) {
-            let key = if ordering.is_distance { distance(score) } else { score };
+            let key = if ordering.is_distance() { distance(score) } else { score };
             return ceilings.admits(score).then(|| merit(ordering, Some(key)));
         }
         *budget -= FETCH;

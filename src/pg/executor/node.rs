@@ -2,16 +2,19 @@
 
 use rustc_hash::FxHashSet;
 
+use super::levels::ByLevels;
 use super::nearest::{ByIndex, Outcome, Sorted};
 use crate::graph::Row;
 use crate::pg::server::cursor::{Below, Cursor, Step, Walk};
+use crate::pg::server::node::Key;
 
 /// Matches that a walk is credited with at its start, for a few rows say little of the rest.
 const HEAD_START: usize = 3;
 
-/// Where the next rows come from. The first of each pair may hand over to the second.
+/// Where the next rows come from. The index may hand over to a sort, and a walk to a search.
 enum Source {
     Nearest(Box<ByIndex>),
+    Levels(Box<ByLevels>),
     Sorted(Sorted),
     /// With the rows that it may pass for each match.
     Walk(Walk, usize),
@@ -34,6 +37,9 @@ impl NodeRows {
         let source = match cursor.state().ordering() {
             Some(ordering) => match Sorted::if_few(&mut cursor, &ordering) {
                 Some(all) => Source::Sorted(all),
+                None if ordering.key == Key::Edits => {
+                    Source::Levels(Box::new(ByLevels::new(&cursor, ordering)))
+                }
                 None => Source::Nearest(Box::new(ByIndex::new(&cursor, ordering))),
             },
             None => {
@@ -68,16 +74,20 @@ impl NodeRows {
     fn next(&mut self) -> Option<Row> {
         let Self { cursor, source, given, .. } = self;
         loop {
+            let outcome = match source {
+                Source::Nearest(nearest) => nearest.next(cursor),
+                Source::Levels(levels) => levels.next(cursor),
+                _ => break,
+            };
+            match outcome {
+                Outcome::Fetched(place) if given.insert(place) => return Some(place),
+                Outcome::Fetched(_) => {}
+                Outcome::End => *source = Source::End,
+                Outcome::TooDear(sorted) => *source = Source::Sorted(sorted),
+            }
+        }
+        loop {
             let place = match source {
-                Source::Nearest(nearest) => match nearest.next(cursor) {
-                    Outcome::Fetched(place) if given.insert(place) => return Some(place),
-                    Outcome::Fetched(_) => continue,
-                    Outcome::End => None,
-                    Outcome::TooDear(sorted) => {
-                        *source = Source::Sorted(sorted);
-                        continue;
-                    }
-                },
                 Source::Walk(walk, patience) => {
                     match walk.next(*patience * if given.is_empty() { HEAD_START } else { 1 }) {
                         Step::Found(place) => {
@@ -93,7 +103,7 @@ impl NodeRows {
                 }
                 Source::Sorted(sorted) => sorted.next(cursor),
                 Source::Search(plan) => plan.next(None).map(|(place, _)| place),
-                Source::End => return None,
+                _ => return None,
             };
             match place {
                 Some(place) if !given.contains(&place) && cursor.fetch_version(place) => {
@@ -108,8 +118,10 @@ impl NodeRows {
     /// Frees its memory, without a call to the server.
     pub fn abandon(self) {
         std::mem::forget(self.cursor);
-        if let Source::Nearest(nearest) = self.source {
-            nearest.abandon();
+        match self.source {
+            Source::Nearest(nearest) => nearest.abandon(),
+            Source::Levels(levels) => levels.abandon(),
+            _ => {}
         }
     }
 }

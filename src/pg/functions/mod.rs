@@ -1,5 +1,6 @@
 //! The SQL functions for people. `docs/reference.md` describes them.
 
+mod edits;
 mod explain;
 mod search;
 
@@ -10,6 +11,7 @@ use super::locale::{encoding, to_database};
 use super::server::{Call, catalog, datum, raise};
 use super::{decided, searches};
 use crate::trigram::{self, Key};
+pub use edits::edits;
 pub use explain::{dot, explain, explain_index};
 pub use search::{Text, grep, matches};
 

@@ -10,10 +10,11 @@ use std::rc::Rc;
 
 use super::column::{Column, can_count, column, prefetch, reader};
 use super::kept::{self, Name};
+use super::screen::Screen;
 use super::statistics::choose;
 use super::{patterns, similar};
 use crate::graph::{Choice, Lookup, Packed, Reader, Row};
-use crate::pg::condition::{self, Condition};
+use crate::pg::condition::{self, Condition, Judge};
 use crate::pg::server::{Argument, Bitmap, Index, Scan, explain_why};
 use crate::search::Lease;
 
@@ -109,6 +110,7 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
         Ok(rows) => {
             // No serializable transaction gets here, so the lock is not late.
             scan.begin_ours();
+            let rows = screened(scan, &patterns, rows);
             prefetch(&scan.index, &rows);
             bitmap.add_rows(&rows);
         }
@@ -117,6 +119,23 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
             leave_to_gin(scan, &lookups(&scan.index, &patterns, Reader::Gin), bitmap);
         }
     }
+}
+
+/// Drops the candidates whose values fail a pattern, where that is a test of the very value.
+fn screened(scan: &Scan, patterns: &[(Argument, usize, Lease)], rows: Vec<Row>) -> Vec<Row> {
+    let is_of_column = |argument: &Argument| {
+        argument.fields().is_some_and(|fields| condition::counts_edits_of_column(&fields))
+    };
+    let screen = patterns.iter().find(|(argument, ..)| is_of_column(argument)).and_then(
+        |(_, number, search)| {
+            Screen::new(
+                &column(&scan.index, *number),
+                Judge::Patterns(std::slice::from_ref(search)),
+                f64::INFINITY,
+            )
+        },
+    );
+    screen.map(|mut screen| screen.pass(&rows)).unwrap_or(rows)
 }
 
 /// Adds the rows that may pass any of some conditions, which GIN's own scan cannot look for.

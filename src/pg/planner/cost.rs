@@ -30,7 +30,7 @@ pub fn of_calls(searched: &Searched, clause: Expr) -> f64 {
         };
         let slowdown = match (call.test, call.quantifier.map(|_| call.operand.constant())) {
             (Test::Literal(_), _) => return None,
-            (Test::Similar(_), _) => table::SCORING_SLOWDOWN,
+            (Test::Similar(_) | Test::Edits(_), _) => table::SCORING_SLOWDOWN,
             (_, Some(Some(Field::Texts(patterns)))) => {
                 let bytes: usize = patterns.iter().flatten().map(|pattern| pattern.len() + 1).sum();
                 LIST_SLOWDOWN * bytes.div_ceil(BATCH_BYTES).max(1) as f64

@@ -339,6 +339,14 @@ fn spell(spelling: &Spelling, reach: &Reach, table: Table) -> Result<(Question, 
             };
             return Ok((question, reach.targets[0].collation()));
         }
+        (Test::Edits(edits), _) => {
+            let row =
+                condition::edits_row(edits, operand, reach.is_cased()).ok_or(Refusal::Unserved)?;
+            return Ok((
+                Question::Row(row, false),
+                if edits.is_regex { collation } else { reach.targets[0].collation() },
+            ));
+        }
         (Test::Similar(similar), _) => {
             let row = condition::similar_row(similar, operand, reach.is_cased())
                 .ok_or(Refusal::Unserved)?;

@@ -1,4 +1,4 @@
-//! `ORDER BY col <-> q LIMIT k`, and the other orders by similarity.
+//! `ORDER BY col <-> q LIMIT k`, and the other orders by similarity or by edits.
 
 use super::cost::units;
 use super::implied::{Implied, Question, passes_policies};
@@ -6,9 +6,9 @@ use super::reach::{Reach, Target};
 use super::searched::{Searched, Tree};
 use crate::pg::harmless::is_harmless;
 use crate::pg::server::catalog::Catalog;
-use crate::pg::server::node::{Ordering, Plan};
+use crate::pg::server::node::{Key, Ordering, Plan};
 use crate::pg::server::{self, Expr, Seal, SortKey};
-use crate::pg::spellings::{self, Output, Spelling, Test};
+use crate::pg::spellings::{self, Output, Similar, Spelling, Test};
 use crate::pg::{gin, table};
 
 /// The share of the rows that are expected to be scored before the first is given.
@@ -39,17 +39,30 @@ pub fn offer(searched: &Searched) -> Option<()> {
         .into_iter()
         .flatten()
         .find(|call| is_query(call.operand))?;
-    let Test::Similar(similar) = spelling.test else { return None };
-    let is_distance = matches!(similar.output, Output::Distance);
+    let ordered_by = match spelling.test {
+        Test::Similar(Similar { is_reversed: false, measure, output }) => {
+            match (output, key.is_descending) {
+                (Output::Score, true) => Key::Score(measure),
+                (Output::Distance, false) => Key::Distance(measure),
+                _ => return None,
+            }
+        }
+        // The NULLs come with the last rows, from the other plan.
+        Test::Edits(edits)
+            if edits.options().is_empty() && !key.is_descending && !key.nulls_first =>
+        {
+            Key::Edits
+        }
+        _ => return None,
+    };
     let reach = Reach::find(&searched.targets, spelling.value)
         .filter(|reach| reach.value_of(None).is_none())?;
     let (target, other) = (reach.for_similarity()?, table.cheapest_path()?);
 
     let index = target.index.open();
     let filters = table.restrictions().into_iter().map(|filter| filter.clause());
-    let is_served = key.is_descending != is_distance
-        && !similar.is_reversed
-        && (!table.has_hidden_rows() || (passes_policies(table) && !table.may_be_behind_barrier()))
+    let is_served = (!table.has_hidden_rows()
+        || (passes_policies(table) && !table.may_be_behind_barrier()))
         && !filters.chain([key.expression]).any(|expression| table.is_volatile(expression))
         && gin::extent(&index).is_some()
         && Catalog::get()?.implied.is_some();
@@ -67,8 +80,7 @@ pub fn offer(searched: &Searched) -> Option<()> {
     let ordering = Ordering {
         index: target.index.oid(),
         column: target.column,
-        measure: similar.measure,
-        is_distance,
+        key: ordered_by,
         nulls_first: key.nulls_first,
         is_on_column: reach.wrappers().is_empty(),
         // Another index may find that few rows pass, and sooner than ours can be read.

@@ -20,16 +20,34 @@ use crate::similarity::Measure;
 pub const NEAREST: &CStr = c"regram nearest";
 pub const WALK: &CStr = c"regram walk";
 
-const MEASURES: [Measure; 3] = [Measure::Whole, Measure::Word, Measure::StrictWord];
+/// What rows are ordered by. The greatest score comes first, or the least of the others.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Key {
+    Score(Measure),
+    Distance(Measure),
+    Edits,
+}
+
+const KEYS: [Key; 7] = {
+    use Key::*;
+    use Measure::*;
+    [
+        Score(Whole),
+        Score(Word),
+        Score(StrictWord),
+        Distance(Whole),
+        Distance(Word),
+        Distance(StrictWord),
+        Edits,
+    ]
+};
 
 /// What the nearest rows are ordered by.
 #[derive(Clone)]
 pub struct Ordering {
     pub index: Oid,
     pub column: usize,
-    pub measure: Measure,
-    /// The sort key is a distance that rises, and not a score that falls.
-    pub is_distance: bool,
+    pub key: Key,
     pub nulls_first: bool,
     /// Whether the key is that of the very value which the column holds.
     pub is_on_column: bool,
@@ -49,15 +67,26 @@ fn int_list(numbers: impl IntoIterator<Item = usize>) -> *mut List {
 }
 
 impl Ordering {
+    pub fn measure(&self) -> Measure {
+        match self.key {
+            Key::Score(measure) | Key::Distance(measure) => measure,
+            Key::Edits => unreachable!("edits are not found by their trigrams' count"),
+        }
+    }
+
+    pub fn is_distance(&self) -> bool {
+        !matches!(self.key, Key::Score(_))
+    }
+
     fn to_list(&self) -> *mut List {
         let numbers = [
             self.index.to_u32() as usize,
             self.column,
-            self.measure as usize,
+            KEYS.iter().take_while(|&&key| key != self.key).count(),
             self.first_rows,
             self.budget as usize,
         ];
-        let flags = [self.is_distance, self.nulls_first, self.is_on_column].map(usize::from);
+        let flags = [self.nulls_first, self.is_on_column].map(usize::from);
         let conditions =
             self.conditions.iter().flat_map(|&(column, strategy)| [column, strategy.into()]);
         int_list(numbers.into_iter().chain(flags).chain(conditions))
@@ -68,15 +97,12 @@ impl Ordering {
     pub(super) unsafe fn of_list(list: *mut List) -> Self {
         // SAFETY: by the caller's promise.
         let numbers: Vec<_> = unsafe { ints(list) }.map(|number| number as u32 as usize).collect();
-        let (
-            &[index, column, measure, first_rows, budget, is_distance, nulls_first, is_on_column],
-            rest,
-        ) = numbers.split_first_chunk().expect("each field is listed");
+        let (&[index, column, key, first_rows, budget, nulls_first, is_on_column], rest) =
+            numbers.split_first_chunk().expect("each field is listed");
         Self {
             index: Oid::from(index as u32),
             column,
-            measure: MEASURES[measure],
-            is_distance: is_distance != 0,
+            key: KEYS[key],
             nulls_first: nulls_first != 0,
             is_on_column: is_on_column != 0,
             first_rows,
@@ -91,7 +117,11 @@ impl Ordering {
     }
 
     pub(super) fn read_key(&self, key: Datum) -> f32 {
-        f32::from_bits(key.value() as u32)
+        if self.key == Key::Edits {
+            key.value() as i32 as f32
+        } else {
+            f32::from_bits(key.value() as u32)
+        }
     }
 }
 

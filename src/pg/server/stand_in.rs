@@ -37,6 +37,18 @@ struct Site {
 pub struct Compiled(pub(super) *mut ExprState);
 
 impl Compiled {
+    /// The clauses or the select list that it is compiled from, if it is.
+    pub fn source(&self) -> Option<Expr> {
+        // SAFETY: it is a node or null, and a list there holds expressions.
+        unsafe {
+            (*self.0)
+                .expr
+                .as_mut()
+                .filter(|node| node.type_ == pg_sys::NodeTag::T_List)
+                .map(|list| Expr::new(list))
+        }
+    }
+
     /// Gives each call of a function the stand-in that `choose` has for it, if any.
     pub fn replace_calls(
         &self,
@@ -96,7 +108,7 @@ fn call_of(step: &ExprEvalStep, opcode: ExprEvalOp::Type) -> Option<Call> {
     }
 }
 
-/// Whether all arguments of a call are stored as text is, the second perhaps as an array of it.
+/// Whether the first two arguments of a call are stored as text is, the second perhaps as an array of it.
 fn takes_text(node: Expr) -> bool {
     node.call().is_some_and(|call| {
         let kind = |(at, argument): (usize, &Expr)| match call.quantifier.filter(|_| at == 1) {
@@ -105,7 +117,7 @@ fn takes_text(node: Expr) -> bool {
             None => argument.kind(),
         };
         call.arguments.len() <= 3
-            && call.arguments.iter().enumerate().map(kind).all(datum::is_like_text)
+            && call.arguments.iter().take(2).enumerate().map(kind).all(datum::is_like_text)
     })
 }
 

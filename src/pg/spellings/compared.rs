@@ -2,7 +2,7 @@
 
 use pgrx::pg_sys::*;
 
-use super::{Output, Place, Similar, Spelling, Test};
+use super::{Edits, Output, Place, Similar, Spelling, Test};
 use crate::pg::server::datum::Field;
 use crate::pg::server::{Expr, FunctionCall};
 
@@ -96,6 +96,12 @@ impl Spelling {
                     _ => return None,
                 };
                 Test::Similar(Similar { output, ..similar })
+            }
+            (Test::Edits(edits), _)
+                if !is_flipped
+                    && (order == Order::Equal || (!is_first && order != Order::Unequal)) =>
+            {
+                Test::Edits(Edits { limit: Some((other, order == Order::Above)), ..edits })
             }
             _ => return None,
         };

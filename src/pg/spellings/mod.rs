@@ -37,6 +37,23 @@ pub enum Test {
     Regex(Flags, Option<Expr>),
     Literal(Place),
     Similar(Similar),
+    Edits(Edits),
+}
+
+/// fuzzystrmatch's `levenshtein` in one of its forms, or `regram_edits`.
+#[derive(Clone, Copy)]
+pub struct Edits {
+    pub is_regex: bool,
+    call: Expr,
+    /// The number that it is at most, or with `true` below. Without one it is no test.
+    pub limit: Option<(Expr, bool)>,
+}
+
+impl Edits {
+    /// The arguments after the first two: flags, or costs and a greatest distance.
+    pub fn options(self) -> Vec<Expr> {
+        self.call.call().map_or_else(Vec::new, |call| call.arguments[2..].to_vec())
+    }
 }
 
 /// Where a text must stand in the value.
@@ -127,12 +144,28 @@ const TRGM_FUNCTIONS: [(&str, Measure, Output, bool); 13] = {
     ]
 };
 
+/// The symbols that count edits, each with its number of arguments.
+const EDIT_FUNCTIONS: [(&str, usize); 5] = [
+    ("pg_regram/regram_edits", 3),
+    ("fuzzystrmatch/levenshtein", 2),
+    ("fuzzystrmatch/levenshtein_less_equal", 3),
+    ("fuzzystrmatch/levenshtein_with_costs", 5),
+    ("fuzzystrmatch/levenshtein_less_equal_with_costs", 6),
+];
+
 impl Spelling {
     /// One call, with its first argument as the value.
     pub fn of_call(node: Expr) -> Option<Self> {
         let FunctionCall { function, operator, arguments, collation, quantifier } = node.call()?;
         let mut test = match catalog::code_of(function) {
             Code::Builtin(function) => builtin_test(function)?,
+            Code::Symbol(symbol) if EDIT_FUNCTIONS.contains(&(&symbol, arguments.len())) => {
+                Test::Edits(Edits {
+                    is_regex: symbol.starts_with("pg_regram/"),
+                    call: node,
+                    limit: None,
+                })
+            }
             Code::Symbol(symbol) if quantifier != Some(Quantifier::All) => {
                 let symbol = symbol.strip_prefix("pg_trgm/")?;
                 let &(_, measure, output, is_reversed) =
@@ -148,7 +181,7 @@ impl Spelling {
                 let Field::Text(text) = letters.constant()? else { return None };
                 test = Test::Regex(Flags::parse(text)?, Some(*letters));
             }
-            (_, [_, _]) => {}
+            (Test::Edits(_), _) | (_, [_, _]) => {}
             _ => return None,
         }
         Some(Self {
@@ -170,7 +203,7 @@ impl Spelling {
     pub fn commuted(self) -> Option<Self> {
         let test = match self.test {
             _ if self.quantifier.is_some() => return None,
-            Test::Literal(Place::Whole) => self.test,
+            Test::Literal(Place::Whole) | Test::Edits(Edits { is_regex: false, .. }) => self.test,
             Test::Similar(similar) => {
                 let is_reversed = similar.measure != Measure::Whole && !similar.is_reversed;
                 Test::Similar(Similar { is_reversed, ..similar })

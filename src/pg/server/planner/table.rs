@@ -331,14 +331,15 @@ impl Table {
         }
     }
 
-    /// The first sort key, if it is a float that this table's rows alone decide.
+    /// The first sort key, if it is a float or an integer that this table's rows alone decide.
     pub fn sort_key(&self) -> Option<SortKey> {
-        const FLOAT_ORDER: pg_sys::Oid = pg_sys::Oid::from_u32(1970);
+        const NUMBER_ORDERS: [u32; 2] = [1970, 1976];
 
         // SAFETY: it is a list of keys.
         let key = unsafe { items::<pg_sys::PathKey>(self.root().query_pathkeys).next()?.as_mut()? };
-        let expression =
-            (key.pk_opfamily == FLOAT_ORDER).then(|| self.sorted_expression(key))??;
+        let expression = NUMBER_ORDERS
+            .contains(&key.pk_opfamily.to_u32())
+            .then(|| self.sorted_expression(key))??;
         Some(SortKey {
             expression,
             is_descending: version::is_descending(key),

@@ -1,0 +1,98 @@
+//! fuzzystrmatch's `levenshtein` and `levenshtein_less_equal`, without costs.
+
+use std::rc::Rc;
+
+use pgrx::pg_sys::{self, Datum};
+
+use super::latest::{Change, Latest};
+use crate::edits::Line;
+use crate::locale::Locale;
+use crate::pg::condition::fits_levenshtein;
+use crate::pg::decided::count;
+use crate::pg::locale::locale;
+use crate::pg::server::datum::Field;
+use crate::pg::server::{Expr, Invocation, StandIn};
+use crate::pg::spellings::{Edits, Spelling, Test};
+
+/// A text that others are compared with.
+pub struct Ruler {
+    line: Line,
+    locale: Rc<Locale>,
+}
+
+impl Ruler {
+    pub fn new(text: &[u8]) -> Option<Self> {
+        let locale = locale(pg_sys::C_COLLATION_OID).filter(|_| fits_levenshtein(text))?;
+        Some(Self { line: Line::of_text(text, locale.encoding)?, locale })
+    }
+
+    /// The distance, or past `most` any greater number. `None` if it is for the stock function.
+    #[inline]
+    pub fn measure(&self, value: &[u8], most: Option<u32>) -> Option<u32> {
+        let beyond = most.filter(|&most| self.line.is_surely_beyond(value, most));
+        fits_levenshtein(value).then(|| {
+            beyond.map(|most| most + 1).or_else(|| self.line.distance(value, &self.locale, 0))
+        })?
+    }
+}
+
+pub struct Measuring {
+    /// The argument that changes less often.
+    query: usize,
+    latest: Latest,
+    ruler: Option<Ruler>,
+    /// The greatest distance that the stock function gives exactly.
+    cutoff: u32,
+    /// The greatest that the statement tells from greater ones.
+    limit: Option<u32>,
+}
+
+impl Measuring {
+    /// `within` is the expression that the call is a part of.
+    pub fn new(
+        test: Edits,
+        call: Expr,
+        within: Option<Expr>,
+        query: usize,
+        is_fixed: bool,
+    ) -> Option<Self> {
+        let number = |expression: Expr| match expression.constant()? {
+            Field::Number(number @ 0.0..1e6) => Some(number as u32),
+            _ => None,
+        };
+        let cutoff = match test.options()[..] {
+            [] => u32::MAX,
+            [cutoff] if !test.is_regex => number(cutoff)?,
+            _ => return None,
+        };
+        let mut limit = None;
+        within.into_iter().any(|within| {
+            within.any(&mut |node| {
+                let is_parent = node.call().is_some_and(|parent| parent.arguments.contains(&call));
+                if let Some(Test::Edits(Edits { limit: Some((most, _)), .. })) =
+                    is_parent.then(|| Spelling::of_clause(node)).flatten().map(|clause| clause.test)
+                {
+                    limit = number(most).filter(|&most| most <= cutoff);
+                }
+                is_parent
+            })
+        });
+        Some(Self { query, latest: Latest::new(query, is_fixed), ruler: None, cutoff, limit })
+    }
+}
+
+impl StandIn for Measuring {
+    fn answer(&mut self, call: &mut Invocation) -> Option<Datum> {
+        if self.latest.update(call) != Change::None {
+            self.ruler = Ruler::new(call.bytes(self.query));
+        }
+        let edits = self
+            .ruler
+            .as_ref()
+            .and_then(|ruler| ruler.measure(call.bytes(1 - self.query), self.limit));
+        let edits = edits.filter(|&edits| edits <= self.cutoff || self.limit.is_some());
+        count(edits.is_some());
+        let first = call.value(0)?;
+        Some(edits.map_or_else(|| call.stock(&first), |edits| (edits as i32).into()))
+    }
+}

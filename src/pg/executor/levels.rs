@@ -1,0 +1,103 @@
+//! The rows of an index by their Levenshtein distance: those within one edit, within two, and so on.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use rustc_hash::FxHashSet;
+
+use super::edits::Ruler;
+use super::nearest::{BATCH, FETCH, Outcome, PEEK, Sorted};
+use crate::graph::Row;
+use crate::interrupt;
+use crate::pg::condition::Condition;
+use crate::pg::gin;
+use crate::pg::server::cursor::Cursor;
+use crate::pg::server::node::Ordering;
+use crate::pg::server::{Index, Peek};
+
+pub struct ByLevels {
+    ordering: Ordering,
+    index: Index,
+    query: Option<Vec<u8>>,
+    /// No row that has not been seen is nearer than this.
+    horizon: u32,
+    seen: FxHashSet<Row>,
+    waiting: BinaryHeap<Reverse<(u32, Row)>>,
+    /// The nanoseconds that are left before the other plan takes over.
+    budget: f64,
+}
+
+impl ByLevels {
+    pub fn new(cursor: &Cursor, ordering: Ordering) -> Self {
+        let (query, index, budget) =
+            (cursor.query(), cursor.begin_reading(&ordering), 1000.0 * f64::from(ordering.budget));
+        Self {
+            ordering,
+            index,
+            query,
+            horizon: 0,
+            seen: FxHashSet::default(),
+            waiting: BinaryHeap::new(),
+            budget,
+        }
+    }
+
+    /// The keys never show that all rows have been seen, so the last ones come from the other plan.
+    pub fn next(&mut self, cursor: &mut Cursor) -> Outcome {
+        loop {
+            interrupt::check();
+            if let Some(&Reverse((_, row))) =
+                self.waiting.peek().filter(|next| next.0.0 <= self.horizon)
+            {
+                self.waiting.pop();
+                self.budget -= FETCH;
+                if let Some(place) = cursor.fetch(row) {
+                    return Outcome::Fetched(place);
+                }
+            } else if self.widen(cursor).is_none() {
+                return Outcome::TooDear(Sorted::new(&self.ordering));
+            }
+        }
+    }
+
+    /// Measures the candidates for one more edit. `None` if that is too dear.
+    fn widen(&mut self, cursor: &mut Cursor) -> Option<()> {
+        let (query, column, edits) =
+            (self.query.as_ref()?, self.ordering.column, self.horizon.max(1));
+        let condition = Condition::of_text(query, edits, self.index.collation(column));
+        let mut rows = gin::candidates(&gin::column(&self.index, column), &condition, self.budget)?;
+        let mut peek = Peek::new(&self.index, column)
+            .zip(Ruler::new(query))
+            .filter(|_| self.ordering.is_on_column);
+        self.budget -= rows.len() as f64 * if peek.is_some() { PEEK } else { FETCH };
+        (self.budget > 0.0).then_some(())?;
+        rows.retain(|&row| self.seen.insert(row));
+        for batch in rows.chunks(BATCH) {
+            interrupt::check();
+            let peeked = peek.as_mut().and_then(|(peek, ruler)| {
+                Some(Vec::from_iter(peek.values(batch)?.map(|value| ruler.measure(value?, None))))
+            });
+            for (at, &row) in batch.iter().enumerate() {
+                let fetched = || {
+                    (cursor.fetch(row).is_some() && cursor.passes())
+                        .then(|| cursor.sort_key(&self.ordering))?
+                        .map(|edits| edits as u32)
+                };
+                self.waiting.extend(
+                    peeked
+                        .as_ref()
+                        .and_then(|all| all[at])
+                        .or_else(fetched)
+                        .map(|edits| Reverse((edits, row))),
+                );
+            }
+        }
+        self.horizon = edits + 1;
+        Some(())
+    }
+
+    /// Frees its memory, without a call to the server.
+    pub fn abandon(self) {
+        std::mem::forget(self.index);
+    }
+}
