@@ -11,10 +11,12 @@ mod cold;
 mod contender;
 mod corpus;
 mod demo;
+mod forms;
 mod functions;
 mod indexes;
 mod overhead;
 mod query;
+mod regret;
 mod report;
 mod scale;
 mod statements;
@@ -27,10 +29,13 @@ use pg_test::Server;
 
 type Part = (&'static str, fn(&Server));
 
-const PARTS: [Part; 12] = [
+const PARTS: [Part; 15] = [
     ("gin", indexes::gin),
     ("statements", statements::plain),
     ("similarity", statements::similarity),
+    ("regret", regret::run),
+    ("forms", forms::run),
+    ("edits", forms::edits),
     ("cold", cold::run),
     ("blocklist", blocklist::run),
     ("gist", indexes::gist),

@@ -64,7 +64,7 @@ pub fn similarity(server: &Server) {
 }
 
 /// Twenty of the values of these lengths, each with two neighbouring characters swapped.
-fn misspelt(values: &[String], lengths: std::ops::Range<usize>) -> Vec<String> {
+pub fn misspelt(values: &[String], lengths: std::ops::Range<usize>) -> Vec<String> {
     let rng = &mut Rng::with_seed(6);
     let fitting = values.iter().filter(|value| lengths.contains(&value.chars().count()));
     let chosen = rng.choose_multiple(fitting, 20);

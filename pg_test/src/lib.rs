@@ -3,6 +3,7 @@
 //! Nothing here touches an existing cluster or installation. The server of `PG_CONFIG` is copied
 //! to a temporary directory, and the extension is installed into that copy.
 
+pub mod application;
 mod db;
 pub mod families;
 pub mod generate;

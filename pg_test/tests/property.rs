@@ -10,6 +10,7 @@ use pg_regram::graph::{
 use pg_regram::locale::{Encoding, Unicode};
 use pg_regram::matcher::{Matcher, Verdict};
 use pg_regram::pattern::{Operator, Pattern};
+use pg_regram::search::Search;
 use pg_regram::trigram::{Key, keys};
 use pg_test::generate::{Generator, UNICODE};
 
@@ -115,4 +116,52 @@ fn the_graph_passes_every_match_at_every_budget() {
         }
     }
     assert!(matches > 5000 && rejections > 5000, "{matches} matches, {rejections} rejections");
+}
+
+#[test]
+fn the_graph_for_edits_passes_every_value_within_them() {
+    let locale = Unicode::locale();
+    let (mut matches, mut rejections) = (0, 0);
+    for seed in 0..3000 {
+        let mut generator = Generator::new(seed, UNICODE);
+        generator.change_letters();
+        let (piece, edits) = (generator.regex(), 1 + seed as u32 % 2);
+        let parsed = Pattern::parse(
+            piece.pattern.as_bytes(),
+            generator.pick(&[Operator::Regex, Operator::IRegex]),
+            &locale,
+        );
+        let search = Search::within(parsed, Rc::clone(&locale), edits);
+        let choice = search.choice(Reader::Sieve, 0, || Arbitrary(seed));
+        let graphs =
+            [search.packed(Lookup::Ranges), search.packed(Lookup::Keys), Rc::clone(&choice.packed)];
+        for sample in piece.samples.iter().cycle().take(12) {
+            let mut subject: Vec<_> = generator.subject(sample).chars().collect();
+            for _ in 0..edits {
+                let at = generator.pick(&Vec::from_iter(0..=subject.len()));
+                let (gone, written) = generator.pick(&[
+                    (1, ""),
+                    (1, "x"),
+                    (0, "x"),
+                    (1, "ß"),
+                    (0, "\u{301}"),
+                    (1, "\n"),
+                ]);
+                subject.splice(at..subject.len().min(at + gone), written.chars());
+            }
+            let subject = String::from_iter(subject);
+            let rows = Rows(vec![keys(subject.as_bytes(), Encoding::Utf8)]);
+            let passes = graphs.iter().all(|packed| rows.pass(0, packed))
+                && choice.sift(&rows, None, usize::MAX) != Some(Vec::new());
+            let is_within = search.matches(subject.as_bytes()) == Verdict::Match;
+            assert!(
+                passes || !is_within,
+                "seed {seed}: {:?} is within {edits} of {subject:?}",
+                piece.pattern
+            );
+            (matches, rejections) =
+                (matches + usize::from(is_within), rejections + usize::from(!passes));
+        }
+    }
+    assert!(matches > 5000 && rejections > 200, "{matches} matches, {rejections} rejections");
 }

@@ -72,3 +72,38 @@ fn planning_a_long_list_compiles_a_sample_of_it() {
     db.plan(&format!("SELECT FROM notes WHERE body LIKE ANY ('{list}')"));
     assert!(db.holds("cached_patterns BETWEEN 1 AND 100 FROM regram_stats()"));
 }
+
+#[test]
+fn estimates_of_words_and_phrases_are_within_four_times() {
+    let (mut db, rng) = (SERVER.database(""), &mut fastrand::Rng::with_seed(3));
+    // A few words are in most rows, and most in few. Each has a usual neighbour.
+    let words: Vec<String> = (0..3000)
+        .map(|_| {
+            (0..rng.usize(2..5))
+                .map(|_| {
+                    rng.choice([
+                        "ta", "re", "in", "on", "st", "al", "me", "co", "di", "lu", "ver", "ph",
+                    ])
+                    .unwrap()
+                })
+                .collect()
+        })
+        .collect();
+    let phrase = |rng: &mut fastrand::Rng| {
+        let first = 3000f64.powf(rng.f64()) as usize - 1;
+        format!("{} {}", words[first], words[if rng.bool() { first / 2 } else { rng.usize(..300) }])
+    };
+    let rows: Vec<_> = (0..30_000).map(|_| [(); 4].map(|()| phrase(rng)).join(" ")).collect();
+    db.run(&format!("{PLAIN}; CREATE INDEX ON notes USING gin (body gin_regram_ops) WITH (gin_pending_list_limit = 2048)"));
+    db.client.execute("INSERT INTO notes SELECT n, body FROM unnest($1::text[]) WITH ORDINALITY given (body, n)", &[&rows]).unwrap();
+    db.run("ANALYZE notes");
+    let is_wrong = |at: &usize| {
+        let phrase = phrase(rng);
+        let term =
+            if at.is_multiple_of(2) { &phrase } else { phrase.split(' ').next_back().unwrap() };
+        let query = format!("SELECT count(*) FROM notes WHERE body ILIKE '%{term}%'");
+        let [expected, found] = [expected_rows(&mut db, &query) + 20, db.number(&query) + 20];
+        expected > 4 * found || found > 4 * expected
+    };
+    assert!((0..200).filter(is_wrong).count() <= 4);
+}

@@ -27,7 +27,7 @@ const DATABASES: [(&str, &[&str]); 9] = [
     ("ENCODING SQL_ASCII LOCALE 'tr_TR'", &[LATIN, TURKISH]),
 ];
 
-const TESTS: [&str; 17] = [
+const TESTS: [&str; 24] = [
     "body % ?",
     "? % body",
     "? <% body",
@@ -45,10 +45,18 @@ const TESTS: [&str; 17] = [
     "strict_word_similarity(?, body) > #",
     "coalesce(body, '') % ?",
     "body % ? OR body ILIKE '%aba%'",
+    "body % ANY (ARRAY[?, 'aba', NULL])",
+    "greatest(similarity(body, ?), word_similarity(?, body)) > #",
+    "least(body <-> ?, body <-> 'aba', 0.5) < #",
+    "coalesce(similarity(body, ?), 0.3) >= #",
+    "1 - (body <-> ?) >= #",
+    "1::real - (? <<-> body) >= #::real",
+    "1 - similarity(body, ?) <= #",
 ];
 
-const ORDERS: [&str; 7] = [
+const ORDERS: [&str; 8] = [
     "body <-> ?",
+    "1 - (body <-> ?) DESC",
     "? <<-> body",
     "body <->>> ?",
     "similarity(body, ?) DESC",

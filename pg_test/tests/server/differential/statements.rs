@@ -37,6 +37,13 @@ const SEARCHES: &[&str] = &[
     "# LIKE ALL (string_to_array(?, '/'))",
     "# IS NOT NULL AND # ILIKE ALL (string_to_array(left(?, 0), ','))",
     "# ~~~ ALL ('{}')",
+    "(? IS NULL OR ? = '' OR # ILIKE '%' || ? || '%')",
+    "(length(?) < 2 OR regexp_like(#, ?))",
+    "(# LIKE '%' || ? || '%' OR t.id::text LIKE '%' || left(?, 3) || '%')",
+    "(# ~* ? OR upper(t.id::text) ~ ltrim(?, '/ '))",
+    "concat_ws(' ', #, 'x') ILIKE '%' || ? || '%'",
+    "upper(concat_ws(' ', #, 'x')) = upper(?)",
+    "array_to_string(string_to_array(#, ' '), '/') LIKE '%' || ? || '%'",
 ];
 
 const WORDS: &[&str] = &["/12 ", "/123 U", "7 user=a", "GET a", "put c", "東京", "x", "", "%_"];
@@ -237,6 +244,10 @@ fn statements_give_the_stock_rows_and_errors() {
                 "CREATE INDEX ON {table} USING {method} ({column} {method}_regram_ops)"
             ));
         }
+        dbs[1].run(&format!(
+            "CREATE INDEX ON logs USING {method} (regram_concat_ws(' ', body, 'x') {method}_regram_ops,
+                 regram_array_to_string(string_to_array(body, ' '), '/') {method}_regram_ops)"
+        ));
         dbs[1].run("REVOKE EXECUTE ON FUNCTION regram_embed_flags FROM PUBLIC");
         dbs.iter_mut().for_each(|db| db.run("ANALYZE; DELETE FROM emptied"));
 
@@ -254,7 +265,8 @@ fn statements_give_the_stock_rows_and_errors() {
             let steps = [
                 format!(
                     "DEALLOCATE ALL; RESET ALL; SET jit = off; SET plan_cache_mode = {mode};
-                     SET enable_{planner}; PREPARE tested(text) AS {statement}"
+                     SET enable_{planner}; SET regram.row_security = {}; PREPARE tested(text) AS {statement}",
+ generator.rng.bool()
                 ),
                 execute.clone(),
                 format!("SET LOCAL ROLE {role}; {execute}"),
