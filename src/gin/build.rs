@@ -2,7 +2,7 @@
 
 use super::gather::{BATCH, Gathered, NULL};
 use super::postings::Writer;
-use super::runs::{Runs, Spill};
+use super::runs::{self, Run, Runs, Spill};
 use super::tree::Storage;
 use crate::graph::Row;
 use crate::locale::Encoding;
@@ -63,17 +63,30 @@ impl<F: Spill> Builder<F> {
         add(&batch[..len]);
     }
 
+    /// Gathers a stretch of the table that starts at this block, and writes it out.
+    pub(super) fn with_stretch(&mut self, start: u32, gather: impl FnOnce(&mut Self)) {
+        self.runs.stretch = start;
+        gather(self);
+        self.runs.add(&mut self.gathered);
+    }
+
+    /// Closes the file, and gives what is in it.
+    pub(super) fn into_runs(self) -> Vec<Run> {
+        self.runs.runs
+    }
+
     /// Writes the index into empty storage.
     pub fn finish<S: Storage>(mut self, storage: S) -> S {
         let mut writer = Writer::new(storage, self.is_multicolumn);
-        if self.runs.is_empty() {
+        if self.runs.runs.is_empty() {
             self.gathered.drain(|entry, parts| {
                 writer.start_list(entry);
                 parts.iter().for_each(|part| writer.extend_list(part));
             });
         } else {
             self.runs.add(&mut self.gathered);
-            self.runs.merge(self.memory, &mut writer);
+            let runs: Vec<_> = self.runs.runs.into_iter().map(|run| (0, run)).collect();
+            runs::merge(&mut [self.runs.file], &runs, runs::ALL, self.memory, &mut writer);
         }
         writer.finish()
     }

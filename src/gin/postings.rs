@@ -3,6 +3,8 @@
 //! A short list stands in its key's entry. A longer one gets a posting tree, which is written
 //! while the list is still coming in, so that no list has to fit in memory.
 
+use bytemuck::{Pod, Zeroable};
+
 use super::gather::{Entry, NULL};
 use super::layout::*;
 use super::page::Decoder;
@@ -42,10 +44,14 @@ pub struct Writer<S> {
 impl<S: Storage> Writer<S> {
     pub fn new(mut storage: S, is_multicolumn: bool) -> Self {
         assert_eq!([storage.extend(), storage.extend()], [META_BLOCK, ROOT_BLOCK]);
+        Self::of_tree(storage, is_multicolumn, Tree::of_entries())
+    }
+
+    pub fn of_tree(storage: S, is_multicolumn: bool, entries: Tree) -> Self {
         Self {
             storage,
             is_multicolumn,
-            entries: Tree::of_entries(),
+            entries,
             entry_count: 0,
             posting_pages: 0,
             entry: None,
@@ -134,21 +140,47 @@ impl<S: Storage> Writer<S> {
     }
 
     pub fn finish(mut self) -> S {
-        const GIN_VERSION: u32 = 2;
-
         self.finish_entry();
-        let (_, entry_pages) = self.entries.finish(Some(ROOT_BLOCK), &mut self.storage);
-        let all_pages = 1 + entry_pages + self.posting_pages;
-        let empty_pending_list = [NO_BLOCK, NO_BLOCK, 0, 0, 0, 0];
-        let pages = [all_pages, entry_pages, self.posting_pages, 0];
-        let mut meta = Draft::new(META);
-        meta.append(empty_pending_list.map(u32::to_ne_bytes).as_flattened());
-        meta.append(pages.map(u32::to_ne_bytes).as_flattened());
-        meta.append(&self.entry_count.to_ne_bytes());
-        meta.append([GIN_VERSION, 0].map(u32::to_ne_bytes).as_flattened());
-        meta.write(META_BLOCK, NO_BLOCK, &mut self.storage);
+        let totals =
+            Totals { entries: self.entry_count, entry_pages: 0, posting_pages: self.posting_pages };
+        finish_index(self.entries, totals, &mut self.storage);
         self.storage
     }
+
+    /// For the tree of a section. Gives the links to its leaves.
+    pub fn finish_section(mut self, next: u32) -> (S, Totals, Vec<u8>) {
+        self.finish_entry();
+        let (links, entry_pages) = self.entries.finish_section(next, &mut self.storage);
+        (
+            self.storage,
+            Totals { entries: self.entry_count, entry_pages, posting_pages: self.posting_pages },
+            links,
+        )
+    }
+}
+
+/// What the metapage counts.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Totals {
+    pub entries: u64,
+    pub entry_pages: u32,
+    pub posting_pages: u32,
+}
+
+/// Writes the rest of the entry tree, whose own pages are not in the totals yet, and the metapage.
+pub fn finish_index(entries: Tree, totals: Totals, storage: &mut impl Storage) {
+    const GIN_VERSION: u32 = 2;
+
+    let entry_pages = totals.entry_pages + entries.finish(Some(ROOT_BLOCK), storage).1;
+    let empty_pending_list = [NO_BLOCK, NO_BLOCK, 0, 0, 0, 0];
+    let pages = [1 + entry_pages + totals.posting_pages, entry_pages, totals.posting_pages, 0];
+    let mut meta = Draft::new(META);
+    meta.append(empty_pending_list.map(u32::to_ne_bytes).as_flattened());
+    meta.append(pages.map(u32::to_ne_bytes).as_flattened());
+    meta.append(&totals.entries.to_ne_bytes());
+    meta.append([GIN_VERSION, 0].map(u32::to_ne_bytes).as_flattened());
+    meta.write(META_BLOCK, NO_BLOCK, storage);
 }
 
 /// An entry's tuple with no list, and the place at which one would start.

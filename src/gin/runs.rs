@@ -1,11 +1,14 @@
 //! What was gathered each time that memory was full, kept in one temporary file.
 //!
 //! A run is its lists in order, each as its column, its key, its length and its bytes. Later runs
-//! have later rows, so merging only has to put the lists of a key one after the other.
+//! have later rows, so merging only has to put the lists of a key one after the other. The
+//! place of some lists is noted, so that a merge can start at any key.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
 
 use super::gather::{Entry, Gathered};
 use super::postings::Writer;
@@ -15,6 +18,9 @@ use crate::interrupt;
 /// Bytes that are written at once, and the most and the least that are read.
 const MOST_BUFFER: usize = 256 << 10;
 const LEAST_BUFFER: usize = 1 << 10;
+
+/// Bytes from one noted list to the next, at least.
+const MARK_EVERY: u64 = 32 << 10;
 
 const LIST_HEADER: usize = 1 + 8 + 4;
 
@@ -26,25 +32,54 @@ pub trait Spill {
     fn read(&mut self, at: u64, bytes: &mut [u8]);
 }
 
+#[derive(Serialize, Deserialize)]
+pub struct Run {
+    /// The block at which its stretch of the table starts.
+    pub stretch: u32,
+    /// The entries of some lists with their places, from the first list on.
+    marks: Vec<(Entry, u64)>,
+    end: u64,
+}
+
+impl Run {
+    /// The noted entries, each with the bytes up to the next.
+    pub fn weights(&self) -> impl Iterator<Item = (Entry, u64)> {
+        let ends = self.marks.iter().skip(1).map(|&(_, at)| at).chain([self.end]);
+        self.marks.iter().zip(ends).map(|(&(entry, at), end)| (entry, end - at))
+    }
+
+    /// The bytes that hold all lists of some entries.
+    fn around(&self, (first, end): Section) -> Range<u64> {
+        let place = |mark: usize| self.marks.get(mark).map_or(self.end, |&(_, at)| at);
+        let start = self.marks.partition_point(|&(entry, _)| entry <= first).saturating_sub(1);
+        place(start)..place(self.marks.partition_point(|&(entry, _)| entry < end))
+    }
+}
+
+/// The entries from one up to another, which is not among them.
+pub type Section = (Entry, Entry);
+
+pub const ALL: Section = ((0, 0), (u8::MAX, 0));
+
 pub struct Runs<F> {
-    file: F,
-    places: Vec<Range<u64>>,
+    pub file: F,
+    pub runs: Vec<Run>,
+    /// That of the next run.
+    pub stretch: u32,
 }
 
 impl<F: Spill> Runs<F> {
     pub fn new(file: F) -> Self {
-        Self { file, places: Vec::new() }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.places.is_empty()
+        Self { file, runs: Vec::new(), stretch: 0 }
     }
 
     pub fn add(&mut self, gathered: &mut Gathered) {
-        let start = self.places.last().map_or(0, |run| run.end);
-        let (mut end, mut buffer) = (start, Vec::new());
+        let (mut end, mut buffer) = (self.runs.last().map_or(0, |run| run.end), Vec::new());
+        let mut marks: Vec<(Entry, u64)> = Vec::new();
         gathered.drain(|(column, key), parts| {
             let len: usize = parts.iter().map(|part| part.len()).sum();
+            let is_due = marks.last().is_none_or(|&(_, at)| end - at >= MARK_EVERY);
+            marks.extend(is_due.then_some(((column, key), end)));
             buffer.push(column);
             buffer.extend(key.to_ne_bytes());
             buffer.extend((len as u32).to_ne_bytes());
@@ -57,27 +92,45 @@ impl<F: Spill> Runs<F> {
             }
             end += (LIST_HEADER + len) as u64;
         });
-        self.file.append(&buffer);
-        self.places.push(start..end);
+        if !marks.is_empty() {
+            self.file.append(&buffer);
+            self.runs.push(Run { stretch: self.stretch, marks, end });
+        }
     }
+}
 
-    pub fn merge(mut self, memory: usize, writer: &mut Writer<impl Storage>) {
-        let size = (memory / self.places.len()).clamp(LEAST_BUFFER, MOST_BUFFER);
-        let reader = |unread| Reader { unread, buffer: Vec::new(), at: 0, size };
-        let mut readers: Vec<_> = self.places.into_iter().map(reader).collect();
-        let mut heads = BinaryHeap::new();
-        for (run, reader) in readers.iter_mut().enumerate() {
-            heads.extend(
-                reader.header(&mut self.file).map(|(entry, len)| Reverse((entry, run, len))),
-            );
-        }
-        while let Some(Reverse((entry, run, len))) = heads.pop() {
-            interrupt::check();
+/// Writes a section's lists. The runs are in the order of their rows, each with its file's number.
+pub fn merge(
+    files: &mut [impl Spill],
+    runs: &[(usize, Run)],
+    section: Section,
+    memory: usize,
+    writer: &mut Writer<impl Storage>,
+) {
+    let size = (memory / runs.len().max(1)).clamp(LEAST_BUFFER, MOST_BUFFER);
+    let reader = |(_, run): &(usize, Run)| Reader {
+        unread: run.around(section),
+        buffer: Vec::new(),
+        at: 0,
+        size,
+    };
+    let (mut readers, mut heads): (Vec<_>, _) =
+        (runs.iter().map(reader).collect(), BinaryHeap::new());
+    for (run, reader) in readers.iter_mut().enumerate() {
+        heads.extend(
+            reader.header(&mut files[runs[run].0]).map(|(entry, len)| Reverse((entry, run, len))),
+        );
+    }
+    while let Some(Reverse((entry, run, len))) = heads.pop().filter(|head| head.0.0 < section.1) {
+        interrupt::check();
+        let (reader, file) = (&mut readers[run], &mut files[runs[run].0]);
+        if entry < section.0 {
+            reader.read(file, len, |_| ());
+        } else {
             writer.start_list(entry);
-            readers[run].read(&mut self.file, len, |bytes| writer.extend_list(bytes));
-            let next = readers[run].header(&mut self.file);
-            heads.extend(next.map(|(entry, len)| Reverse((entry, run, len))));
+            reader.read(file, len, |bytes| writer.extend_list(bytes));
         }
+        heads.extend(reader.header(file).map(|(entry, len)| Reverse((entry, run, len))));
     }
 }
 

@@ -97,6 +97,8 @@ struct Level {
 pub struct Tree {
     levels: Vec<Level>,
     pages: u32,
+    /// For a section, which has only leaves: the links to them, each after its length.
+    links: Option<Vec<u8>>,
 }
 
 impl Tree {
@@ -108,9 +110,28 @@ impl Tree {
         Self::with_leaves(DATA | LEAF | COMPRESSED)
     }
 
+    /// A stretch of the entry tree's leaves, which starts in this block.
+    pub fn of_section(first: u32) -> Self {
+        let mut tree = Self { links: Some(Vec::new()), ..Self::of_entries() };
+        tree.levels[0].block = Some(first);
+        tree
+    }
+
+    /// The levels above the leaves that these links lead to.
+    pub fn above(mut links: &[u8], storage: &mut impl Storage) -> Self {
+        let mut tree = Self::with_leaves(0);
+        while let Some((link, rest)) =
+            links.split_first().map(|(&len, rest)| rest.split_at(len.into()))
+        {
+            tree.add(link, &link[4..], storage);
+            links = rest;
+        }
+        tree
+    }
+
     fn with_leaves(flags: u16) -> Self {
         let leaves = Level { page: Draft::new(flags), block: None, bound: Vec::new() };
-        Self { levels: vec![leaves], pages: 0 }
+        Self { levels: vec![leaves], pages: 0, links: None }
     }
 
     /// The greatest item that fits on the open leaf.
@@ -154,7 +175,17 @@ impl Tree {
         }
         page.write(block, right, storage);
         self.pages += 1;
-        self.add_at(height + 1, &[&link(block, 0)[..4], &bound].concat(), &bound, storage);
+        let link = [&link(block, 0)[..4], &bound].concat();
+        match &mut self.links {
+            Some(links) => links.extend([link.len() as u8].iter().chain(&link)),
+            None => self.add_at(height + 1, &link, &bound, storage),
+        }
+    }
+
+    /// Writes a section's last leaf, before the next section's first. Gives its links and its pages.
+    pub fn finish_section(mut self, next: u32, storage: &mut impl Storage) -> (Vec<u8>, u32) {
+        self.close(0, self.levels[0].block.expect("a section has its first block"), next, storage);
+        (self.links.unwrap_or_default(), self.pages)
     }
 
     /// Writes what is left. Gives the root's block, which is `root` if set, and the tree's pages.

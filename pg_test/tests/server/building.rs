@@ -89,24 +89,31 @@ fn each_key_has_the_rows_of_the_stock_build() {
         (2, "USING gin (tag gin_regram_ops, body gin_regram_ops)"),
         (1, "USING gin (upper(left(body, 99)) gin_regram_ops) WHERE id % 2 = 0"),
     ] {
-        let builds = [("off", "64MB"), ("on", "512MB"), ("on", "1MB")].map(|(ours, memory)| {
+        let builds = [
+            ("off", "64MB", 0),
+            ("on", "512MB", 0),
+            ("on", "1MB", 0),
+            ("on", "512MB", 1),
+            ("on", "16MB", 3),
+        ];
+        let builds = builds.map(|(ours, memory, workers)| {
             db.run(&format!(
                 "SET regram.bulk_build = {ours}; SET maintenance_work_mem = '{memory}';
+                 SET max_parallel_maintenance_workers = {workers}; ALTER TABLE logs SET (parallel_workers = {workers});
                  DROP INDEX IF EXISTS tested; CREATE INDEX tested ON logs {definition}"
             ));
             assert_eq!(is_bulk_built(&mut db, "tested"), ours == "on");
             assert_gin_is_sound(&mut db, "tested");
             File::of(&mut db, "tested")
         });
-        let [stock, whole, spilled] = &builds;
-        assert!(whole.0.len().max(spilled.0.len()) < stock.0.len());
+        assert!(builds[1..].iter().all(|ours| ours.0.len() < builds[0].0.len()));
         for (column, term) in (0..columns)
             .flat_map(|column| terms.iter().map(Some).chain([None]).map(move |term| (column, term)))
         {
-            let [stock, whole, spilled] =
+            let [stock, ours @ ..] =
                 builds.each_ref().map(|file| file.rows(column, columns > 1, term));
             assert!(
-                whole == stock && spilled == stock,
+                ours.iter().all(|ours| *ours == stock),
                 "{definition}: {term:?} in column {column}"
             );
         }
@@ -115,10 +122,14 @@ fn each_key_has_the_rows_of_the_stock_build() {
 
 #[test]
 fn every_command_that_builds_does_so_from_a_first_statement() {
+    [0, 2].into_iter().for_each(build_by_every_command);
+}
+
+fn build_by_every_command(workers: usize) {
     let mut db = SERVER.database("");
     db.run(&format!(
         "CREATE TABLE parts (id int, body text) PARTITION BY RANGE (id);
-         CREATE TABLE logs PARTITION OF parts DEFAULT;
+         CREATE TABLE logs PARTITION OF parts DEFAULT WITH (parallel_workers = {workers});
          INSERT INTO logs {}; CREATE INDEX by_id ON logs (id)",
         log_lines(1, 3000)
     ));

@@ -33,3 +33,4 @@ mod statements;
 mod support;
 mod trust;
 mod upgrading;
+mod workers;

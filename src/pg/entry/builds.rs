@@ -9,10 +9,10 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use crate::pg::gin;
 use crate::pg::server::catalog::{self, Catalog};
-use crate::pg::server::guard::guarded_fn;
+use crate::pg::server::guard::{guard, guarded_fn};
 use crate::pg::server::list::node;
 use crate::pg::server::routines::stock;
-use crate::pg::server::{Heap, Index, Method, Relation, version};
+use crate::pg::server::{Heap, Index, Method, Relation, crew, version};
 
 /// How often the news of a concurrent build is passed on to the next transaction.
 const RELAYS: u32 = 4;
@@ -147,3 +147,13 @@ guarded_fn!(
         }
     }
 );
+
+/// Where the server starts each worker of a parallel build, once for each round.
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn regram_build_worker(
+    segment: *mut pg_sys::dsm_segment,
+    contents: *mut pg_sys::shm_toc,
+) {
+    // SAFETY: only a `Crew` names this function, and there is nothing here to drop.
+    unsafe { guard(|| crew::work(segment, contents, gin::help_build)) }
+}

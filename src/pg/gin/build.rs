@@ -1,8 +1,13 @@
 //! `CREATE INDEX` and all else that builds one of our GIN indexes.
 
+use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Instant;
+
 use pgrx::pg_sys;
 
-use crate::gin::{Builder, PAGE_SIZE};
+use crate::gin::{Builder, MAX_MEMBERS, Merge, PAGE_SIZE, Spill, Team};
+use crate::pg::server::crew::{Crew, Shared};
 use crate::pg::server::{self, Heap, Value};
 use crate::pg::{locale, settings};
 
@@ -10,9 +15,11 @@ use crate::pg::{locale, settings};
 const SCANNING: i64 = 2;
 const MERGING: i64 = 6;
 
+/// Bytes of memory that each process needs.
+const LEAST_SHARE: usize = 4 << 20;
+
 /// Builds the index, and gives the table's rows and the index's. `None` leaves it to GIN.
 pub fn build(heap: &Heap) -> Option<[f64; 2]> {
-    let columns = heap.index.columns();
     let is_for_us = settings::BULK_BUILD.get()
         && heap.index.is_all_ours()
         // Another kind of table need not give its rows in order.
@@ -23,15 +30,76 @@ pub fn build(heap: &Heap) -> Option<[f64; 2]> {
         return None;
     }
 
-    let memory = server::settings::get().maintenance_work_mem;
-    let mut builder = Builder::new(columns, locale::encoding(), memory, heap.temporary_file());
-    let mut values = 0;
+    let (columns, memory) = (heap.index.columns(), server::settings::get().maintenance_work_mem);
+    let members = (1 + heap.planned_workers()).min(MAX_MEMBERS).min(memory / LEAST_SHARE);
     heap.report_step(SCANNING);
-    let rows = heap.scan(&mut |row, column, mut value| {
+    let crew = (members > 1).then(|| {
+        Crew::launch(heap, members - 1, Team::new(heap.table.blocks(), columns, members, memory))
+    });
+    let [rows, values] = match crew.flatten() {
+        Some(crew) => lead(heap, crew),
+        None => {
+            let mut builder =
+                Builder::new(columns, locale::encoding(), memory, heap.temporary_file());
+            let counts = scan(heap, None, &mut builder);
+            heap.report_step(MERGING);
+            builder.finish(heap.new_pages(false)).log();
+            counts
+        }
+    };
+    Some([rows as f64, (values / columns as u64) as f64])
+}
+
+/// Gives the live rows of some blocks, or of all, and the values that were added.
+fn scan(heap: &Heap, blocks: Option<Range<u32>>, builder: &mut Builder<impl Spill>) -> [u64; 2] {
+    let mut values = 0;
+    let rows = heap.scan(blocks, &mut |row, column, mut value| {
         builder.add(row, column, value.as_mut().map(Value::text));
         values += 1;
     });
+    [rows as u64, values]
+}
+
+fn lead(heap: &Heap, crew: Crew) -> [u64; 2] {
+    let (shared, files, workers, start) =
+        (crew.shared(), crew.shared().files(), crew.workers(), Instant::now());
+    gather(heap, shared);
+    let mut together = start.elapsed();
+    crew.wait();
     heap.report_step(MERGING);
-    builder.finish(heap.new_pages()).log();
-    Some([rows, (values / columns) as f64])
+    let pages = Merge::new(&shared.team, &files).lead(heap.new_pages(false), |merge| {
+        crew.relaunch();
+        let start = Instant::now();
+        merge.write(heap.new_pages(true)).log();
+        together += start.elapsed();
+        crew.wait();
+    });
+    pages.log();
+    let counts = [&shared.rows, &shared.values].map(|count| count.load(SeqCst));
+    crew.dismiss();
+    let [all, alone] =
+        [start.elapsed(), start.elapsed() - together].map(|time| time.as_secs_f64() * 1000.0);
+    server::explain(format_args!(
+        "built with {workers} parallel workers in {all:.0} ms, of which {alone:.0} ms were not shared"
+    ));
+    counts
+}
+
+fn gather(heap: &Heap, shared: &Shared) {
+    let total = heap.table.blocks();
+    shared.team.gather(&shared.files(), locale::encoding(), |blocks, builder| {
+        let count = blocks.end - blocks.start;
+        let [rows, values] = scan(heap, Some(blocks), builder);
+        shared.rows.fetch_add(rows, SeqCst);
+        shared.values.fetch_add(values, SeqCst);
+        heap.report_blocks(shared.blocks.fetch_add(count, SeqCst) + count, total);
+    });
+}
+
+/// A worker's part in either round.
+pub fn help_build(heap: &Heap, shared: &Shared) {
+    match shared.is_merging.load(SeqCst) {
+        true => Merge::new(&shared.team, &shared.files()).write(heap.new_pages(true)).log(),
+        false => gather(heap, shared),
+    }
 }

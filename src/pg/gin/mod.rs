@@ -11,7 +11,7 @@ mod screen;
 mod similar;
 mod statistics;
 
-pub use build::build;
+pub use build::{build, help_build};
 pub use column::{can_count, column, extent, reader};
 pub use pending::insert_limits;
 pub use sample::{Sample, best_choice, candidates, sample};

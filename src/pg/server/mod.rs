@@ -23,6 +23,7 @@
 
 pub mod call;
 pub mod catalog;
+pub mod crew;
 pub mod cursor;
 pub mod datum;
 mod executor;
@@ -33,6 +34,7 @@ mod heap;
 pub mod list;
 mod make;
 pub mod node;
+mod output;
 mod peek;
 mod planner;
 pub mod regex;
@@ -59,7 +61,7 @@ pub use heap::Heap;
 pub use peek::Peek;
 pub use planner::{Costs, IndexInfo, IndexPath, Path, Restriction, Seal, SortKey, Table};
 pub use relation::{Index, Method, Relation};
-pub use report::{explain_why, raise};
+pub use report::{explain, explain_why, raise};
 pub use rows::Rows;
 pub use scans::{Argument, Bitmap, Scan};
 pub use stand_in::{Invocation, StandIn};

@@ -15,8 +15,13 @@ pub fn raise(code: PgSqlErrorCode, message: &str, hint: &str) -> ! {
 
 /// Says at the level `debug1` why we gave up on something.
 pub fn explain_why(outcome: &str, reason: impl Display) {
+    explain(format_args!("{outcome}, because {reason}"));
+}
+
+/// Says something at that level.
+pub fn explain(message: impl Display) {
     // SAFETY: takes no pointers.
     if unsafe { pg_sys::message_level_is_interesting(pg_sys::DEBUG1 as i32) } {
-        pgrx::debug1!("regram: {outcome}, because {reason}");
+        pgrx::debug1!("regram: {message}");
     }
 }

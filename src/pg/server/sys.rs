@@ -17,6 +17,11 @@ pub struct RegMatch {
 #[derive(Default)]
 pub struct Regex([usize; 16]);
 
+/// Room for a `SharedFileSet`, which takes 52 bytes and starts with its `FileSet`.
+#[repr(C)]
+#[derive(Default)]
+pub struct FileSet([usize; 16]);
+
 /// An access method's `amcostestimate`. It fills in the start-up and total cost, the selectivity,
 /// the correlation and the pages.
 pub type CostEstimator = unsafe extern "C-unwind" fn(
@@ -65,6 +70,11 @@ guarded! {
     fn str_toupper(text: *const c_char, len: usize, collation: Oid) -> *mut c_char;
     fn FindDefaultConversion(namespace: Oid, from: c_int, to: c_int) -> Oid;
     fn DirectFunctionCall1Coll(function: Function, collation: Oid, argument: Datum) -> Datum;
+    fn heap_setscanlimits(scan: pg_sys::TableScanDesc, start: u32, blocks: u32);
+    fn SharedFileSetInit(set: *mut FileSet, segment: *mut pg_sys::dsm_segment);
+    fn SharedFileSetAttach(set: *mut FileSet, segment: *mut pg_sys::dsm_segment);
+    fn BufFileCreateFileSet(set: *mut FileSet, name: *const c_char) -> *mut pg_sys::BufFile;
+    fn BufFileOpenFileSet(set: *mut FileSet, name: *const c_char, mode: c_int, may_lack: bool) -> *mut pg_sys::BufFile;
     fn PredicateLockRelation(relation: pg_sys::Relation, snapshot: pg_sys::Snapshot);
 }
 
