@@ -35,6 +35,10 @@ impl Bound {
         least: f64,
         mut visit: impl FnMut(Row),
     ) -> Option<()> {
+        if let Some(rows) = self.by_rare_trigrams(index, table.blocks as usize / 2, least) {
+            rows.into_iter().for_each(visit);
+            return Some(());
+        }
         let needed = self.needed(least);
         self.count(index, table, needed, |row, ceiling| {
             if f64::from(ceiling) >= least {
@@ -42,6 +46,38 @@ impl Bound {
             }
             needed
         })
+    }
+
+    /// The same rows without any plane, if each needs a trigram that at most `few` rows have. The
+    /// others, and those at the edges of words, are then taken to be there.
+    fn by_rare_trigrams(&self, index: &impl Postings, few: usize, least: f64) -> Option<Vec<Row>> {
+        let all = self.evidence.len();
+        let is_enough = |set: u128| {
+            f64::from(self.row_ceiling((0..all).map(|at| set >> at & 1 == 1), true)) >= least
+        };
+        let read = |term: &Term| {
+            let mut lists = Lists { rows: Vec::new(), most: few };
+            index.read(term, &mut lists).map(|()| lists.rows)
+        };
+        (all <= u128::BITS as usize).then_some(())?;
+        let (mut assumed, mut found) = (
+            set_of(self.evidence.iter().map(|evidence| evidence.place != Place::Anywhere)),
+            Vec::new(),
+        );
+        for at in members(!assumed).take_while(|&at| at < all) {
+            (!is_enough(assumed)).then_some(())?;
+            match read(&self.evidence[at].anywhere()) {
+                Some(rows) => found.extend(rows.into_iter().map(|row| (row, 1 << at))),
+                None => assumed |= 1 << at,
+            }
+        }
+        (!is_enough(assumed)).then_some(())?;
+        found.extend(read(&Term::Key(Key::OPAQUE))?.into_iter().map(|row| (row, u128::MAX)));
+        found.sort_by_key(|&(row, _)| row);
+        let rows = found
+            .chunk_by(|a, b| a.0 == b.0)
+            .filter(|own| is_enough(own.iter().fold(assumed, |set, (_, more)| set | more)));
+        Some(rows.map(|own| own[0].0).collect()).filter(|rows: &Vec<_>| rows.len() <= few)
     }
 
     /// Calls `visit`, in order, with each row of the entry tree that may share `least` trigrams or

@@ -72,8 +72,9 @@ fn the_readme() {
 
 #[test]
 fn the_reference_and_the_architecture() {
-    for page in ["docs/reference.md", "docs/architecture.md"] {
-        run_page(&SERVER, page, "CREATE EXTENSION pg_regram");
+    run_page(&SERVER, "docs/architecture.md", "CREATE EXTENSION pg_regram");
+    if SERVER.stock_database("").with_contrib(&[]) {
+        run_page(&SERVER, "docs/reference.md", "CREATE EXTENSION pg_regram");
     }
 }
 

@@ -131,9 +131,13 @@ fn a_value_of_100_mb_takes_memory_in_proportion() {
 
 #[test]
 fn no_value_is_refused_for_its_variety() {
-    for (method, options) in
-        [("gin", ""), ("gist", ""), ("gist", "(siglen = 1)"), ("gist", "(siglen = 2016)")]
-    {
+    for (method, options) in [
+        ("gin", ""),
+        ("gist", ""),
+        ("gist", "(siglen = 1)"),
+        ("gist", "(siglen = 2016)"),
+        ("gist", "(siglen = 2024)"),
+    ] {
         let mut db = SERVER.database("");
         db.run(&format!(
             "CREATE TABLE texts (id int, body text); CREATE INDEX ON texts USING {method} (body {method}_regram_ops {options});

@@ -18,6 +18,7 @@ mod hard_cases;
 mod installing;
 mod lifecycle;
 mod limits;
+mod migration;
 mod moving;
 mod peeking;
 mod pending;

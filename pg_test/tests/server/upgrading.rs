@@ -1,4 +1,4 @@
-//! From release 0.1.0, in place.
+//! From each release, in place.
 
 use std::process::Command;
 use std::sync::Arc;
@@ -9,15 +9,19 @@ use crate::support::{
     METHODS, SERVER, assert_index_is_whole, assert_served_by, create_logs, log_lines, stock_answer,
 };
 
-/// The commit that was released as 0.1.0, with format 1.
-const FIRST_RELEASE: &str = "df79c6f";
+/// The commits that were released, both with format 1.
+const RELEASES: [(&str, &str); 2] = [("0.1.0", "df79c6f"), ("0.2.0", "b57c39f")];
 
-/// Searches with the objects of 0.1.0, updates them, and searches again.
-fn update_and_search(db: &mut Db, method: &str) {
+/// Searches with the objects of a release, updates them, and searches again.
+fn update_and_search(db: &mut Db, method: &str, version: &str) {
     let has_trgm = db.with_contrib(&["pg_trgm"]) && method == "gin";
     let search = |condition: &str| format!("SELECT id FROM logs WHERE {condition}");
     let mut new_forms = vec![search("body LIKE ALL ('{%/123 u%,%ms}')")];
     new_forms.extend(has_trgm.then(|| search("'/123 user=202cb9' <<% body")));
+    if has_trgm && db.with_contrib(&["fuzzystrmatch"]) {
+        new_forms
+            .push(search("levenshtein(body, 'Straße 202cb962ac59/123 user=202cb9 took=123') < 3"));
+    }
     let mut waiting = db.another();
 
     for (number, is_updated) in (1..).zip([false, true]) {
@@ -27,7 +31,11 @@ fn update_and_search(db: &mut Db, method: &str) {
             assert_served_by(db, "logs_regram", &search(condition));
         }
         for query in &new_forms {
-            assert_eq!(waiting.plan(query).contains("logs_regram"), is_updated, "{query}");
+            assert_eq!(
+                waiting.plan(query).contains("logs_regram"),
+                is_updated || version != "0.1.0",
+                "{query}"
+            );
             assert_eq!(waiting.answer(query), stock_answer(db, query));
         }
         assert!(db.holds(
@@ -43,31 +51,39 @@ fn update_and_search(db: &mut Db, method: &str) {
         db.run("ALTER EXTENSION pg_regram UPDATE");
     }
     assert_eq!(db.text("SELECT extversion FROM pg_extension WHERE extname = 'pg_regram'"), "0.3.0");
+    assert!(
+        db.plan(&search("regram_edits(body, '202cb962ac#9/123 user') < 2")).contains("logs_regram")
+    );
 }
 
 #[test]
 fn the_library_does_without_the_objects_that_an_update_adds() {
-    for method in METHODS {
+    for (method, (version, _)) in
+        METHODS.into_iter().flat_map(|method| RELEASES.map(|release| (method, release)))
+    {
         let mut db = SERVER.stock_database("");
-        db.run("CREATE EXTENSION pg_regram VERSION '0.1.0'");
+        db.run(&format!("CREATE EXTENSION pg_regram VERSION '{version}'"));
         create_logs(&mut db, method, 20_000);
-        update_and_search(&mut db, method);
+        update_and_search(&mut db, method, version);
     }
 }
 
 #[test]
-#[ignore = "builds the first release: make test-versions"]
-fn indexes_that_the_first_release_built_go_on_working() {
-    // The checkout stays in target/, so that its build can be used again.
-    let checkout = repository().join("target/first-release");
+#[ignore = "builds the releases: make test-versions"]
+fn indexes_that_the_releases_built_go_on_working() {
+    RELEASES.into_iter().for_each(|(version, commit)| build_and_update(version, commit));
+}
+
+fn build_and_update(version: &str, commit: &str) {
+    // Both are built in one place under target/, so that they share their dependencies.
+    let checkout = repository().join("target/released");
     std::fs::create_dir_all(&checkout).unwrap();
-    let unpack = format!("git -C \"$0\" archive {FIRST_RELEASE} | tar -x -C \"$1\"");
+    let unpack = format!("cd \"$1\" && rm -rf src sql && git -C \"$0\" archive {commit} | tar -xm");
     succeed(Command::new("sh").args(["-c", &unpack]).args([repository(), &checkout]));
-    let script = "sql/pg_regram--0.1.0.sql";
-    assert_eq!(
-        std::fs::read(checkout.join(script)).unwrap(),
-        std::fs::read(repository().join(script)).unwrap()
-    );
+    for script in std::fs::read_dir(checkout.join("sql")).unwrap().map(Result::unwrap) {
+        let current = repository().join("sql").join(script.file_name());
+        assert_eq!(std::fs::read(script.path()).unwrap(), std::fs::read(current).unwrap());
+    }
 
     let installation = Arc::new(Installation::without_extension(Installation::default_pg_config()));
     let destination = format!("DESTDIR={}", installation.root.display());
@@ -84,7 +100,11 @@ fn indexes_that_the_first_release_built_go_on_working() {
         let mut db = server.database("");
         create_logs(&mut db, method, 20_000);
         db.run(&format!("INSERT INTO logs {}", log_lines(20_001, 20_200)));
-        assert!(db.holds("current_setting('regram.bulk_build', true) IS NULL"));
+        assert!(db.holds("current_setting('regram.row_security', true) IS NULL"));
+        assert_eq!(
+            db.holds("current_setting('regram.bulk_build', true) IS NULL"),
+            version == "0.1.0"
+        );
         db.name().to_owned()
     });
 
@@ -94,5 +114,5 @@ fn indexes_that_the_first_release_built_go_on_working() {
     METHODS
         .iter()
         .zip(databases)
-        .for_each(|(method, name)| update_and_search(&mut server.connect(&name), method));
+        .for_each(|(method, name)| update_and_search(&mut server.connect(&name), method, version));
 }

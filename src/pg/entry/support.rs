@@ -150,13 +150,18 @@ struct Options {
     siglen: i32,
 }
 
+/// pg_trgm's greatest `siglen`. It is accepted, so that its definitions carry over.
+const MAX_OPTION: usize = 2024;
+
 fn siglen(call: &Call) -> usize {
     let function = call.info().flinfo;
     // SAFETY: the options, if there are any, are those that `regram_gist_options` declared.
     unsafe {
         let options = pg_sys::has_fn_opclass_options(function)
             .then(|| pg_sys::get_fn_opclass_options(function));
-        options.map_or(DEFAULT_SIGLEN, |options| (*options.cast::<Options>()).siglen as usize)
+        options
+            .map_or(DEFAULT_SIGLEN, |options| (*options.cast::<Options>()).siglen as usize)
+            .min(MAX_SIGLEN)
     }
 }
 
@@ -182,7 +187,7 @@ sql_function!(
         let options = declare_options(&call, size_of::<Options>());
         let (name, about) = (c"siglen".as_ptr(), c"bytes of a signature".as_ptr());
         let [default, most, offset] =
-            [DEFAULT_SIGLEN, MAX_SIGLEN, std::mem::offset_of!(Options, siglen)].map(|n| n as i32);
+            [DEFAULT_SIGLEN, MAX_OPTION, std::mem::offset_of!(Options, siglen)].map(|n| n as i32);
         // SAFETY: the offset is that of an `int` within the declared size.
         unsafe { pg_sys::add_local_int_reloption(options, name, about, default, 1, most, offset) };
         Datum::null()

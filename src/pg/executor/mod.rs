@@ -29,7 +29,7 @@ pub fn start(top: PlanNode) {
     if mode == Accelerate::All || top.opens_table(Relation::has_our_index) {
         let catalog =
             Catalog::get().filter(|catalog| mode != Accelerate::Off && catalog.may_recheck());
-        Run { catalog, is_everywhere: mode == Accelerate::All, fixed: Vec::new() }.visit(top);
+        Run { catalog, is_everywhere: mode == Accelerate::All, fixed: Vec::new() }.visit(top, true);
     }
 }
 
@@ -43,10 +43,19 @@ struct Run {
 
 impl Run {
     /// True if the node, or one below it, scans a table with one of our indexes.
-    fn visit(&mut self, node: PlanNode) -> bool {
+    /// `is_drained` tells whether all of its rows will be read.
+    fn visit(&mut self, node: PlanNode, is_drained: bool) -> bool {
         self.fixed.extend(node.fixed_parameters());
-        let is_above = node.children().into_iter().filter(|&child| self.visit(child)).count() > 0;
+        let is_above = node
+            .children()
+            .into_iter()
+            .filter(|&child| self.visit(child, node.drains(child, is_drained)))
+            .count()
+            > 0;
         node.index().into_iter().chain(node.written_indexes()).for_each(|index| index.adopt());
+        if is_drained && self.catalog.is_some() {
+            node.allow_screening();
+        }
         let table = node.table();
         let is_indexed = table.as_ref().map_or(is_above, Relation::has_our_index);
         if is_indexed {

@@ -23,6 +23,9 @@ use crate::search::Lease;
 const LONG_LIST: u32 = 256;
 const FEW_PAGES: u32 = 32;
 
+/// Candidates that are not worth screening.
+const FEW_ROWS: usize = 24;
+
 thread_local! {
     /// The graphs for the scan that GIN is starting.
     static CHOSEN: RefCell<Vec<Chosen>> = const { RefCell::new(Vec::new()) };
@@ -122,20 +125,20 @@ pub fn scan(scan: &Scan, bitmap: &mut Bitmap) {
 }
 
 /// Drops the candidates whose values fail a pattern, where that is a test of the very value.
-fn screened(scan: &Scan, patterns: &[(Argument, usize, Lease)], rows: Vec<Row>) -> Vec<Row> {
-    let is_of_column = |argument: &Argument| {
-        argument.fields().is_some_and(|fields| condition::counts_edits_of_column(&fields))
-    };
-    let screen = patterns.iter().find(|(argument, ..)| is_of_column(argument)).and_then(
-        |(_, number, search)| {
-            Screen::new(
-                &column(&scan.index, *number),
-                Judge::Patterns(std::slice::from_ref(search)),
-                f64::INFINITY,
-            )
-        },
-    );
-    screen.map(|mut screen| screen.pass(&rows)).unwrap_or(rows)
+fn screened(scan: &Scan, patterns: &[(Argument, usize, Lease)], mut rows: Vec<Row>) -> Vec<Row> {
+    for (argument, number, search) in patterns {
+        let is_of_column = argument
+            .fields()
+            .map_or(scan.may_screen(), |fields| condition::counts_edits_of_column(&fields));
+        let judge = (is_of_column && rows.len() >= FEW_ROWS)
+            .then(|| Judge::Patterns(std::slice::from_ref(search)));
+        if let Some(mut screen) =
+            judge.and_then(|judge| Screen::new(&column(&scan.index, *number), judge, f64::INFINITY))
+        {
+            rows = screen.pass(&rows);
+        }
+    }
+    rows
 }
 
 /// Adds the rows that may pass any of some conditions, which GIN's own scan cannot look for.

@@ -9,7 +9,7 @@ use super::cursor::State;
 use super::guard::guarded_fn;
 use super::list::{ints, items, list_of, oids};
 use super::stand_in::Compiled;
-use super::{Expr, Index, Relation, Seal};
+use super::{Expr, Index, Method, Relation, Seal};
 
 /// A handle to a node that has been set up, and has not run yet.
 #[derive(Clone, Copy)]
@@ -175,6 +175,37 @@ impl PlanNode {
                 (0..scan.biss_NumArrayKeys as usize)
                     .for_each(|at| (*scan.biss_ArrayKeys.add(at)).array_expr = null);
             }
+        }
+    }
+
+    /// Whether it will read all that a node below it gives, if `is_drained` says so of itself.
+    pub fn drains(self, child: Self, is_drained: bool) -> bool {
+        use NodeTag::*;
+        let is_outer = self.state().lefttree == child.0;
+        match self.state().type_ {
+            T_AggState | T_SortState | T_HashState | T_ModifyTableState => is_outer,
+            T_BitmapHeapScanState
+            | T_ResultState
+            | T_GatherState
+            | T_HashJoinState
+            | T_NestLoopState => is_outer && is_drained,
+            T_BitmapOrState | T_AppendState => is_drained,
+            _ => false,
+        }
+    }
+
+    /// Lets a bitmap scan of our GIN index drop the rows whose values fail its conditions. Not if
+    /// those are implied, for they may then be about another case of the value.
+    pub fn allow_screening(self) {
+        let is_ours = |index: Index| index.method() == Method::Gin && index.is_all_ours();
+        if self.state().type_ == NodeTag::T_BitmapIndexScanState
+            && self.seal().is_none()
+            && self.index().is_some_and(is_ours)
+        {
+            // SAFETY: a scan that has its index has its description. GIN has no use for that field.
+            unsafe {
+                (*self.cast::<pg_sys::BitmapIndexScanState>().biss_ScanDesc).xs_want_itup = true
+            };
         }
     }
 

@@ -99,6 +99,12 @@ impl Scan {
         }
     }
 
+    /// See `PlanNode::allow_screening`.
+    pub fn may_screen(&self) -> bool {
+        // SAFETY: by `new`.
+        unsafe { (*self.raw).xs_want_itup }
+    }
+
     pub fn view(&self) -> Option<View> {
         // SAFETY: by `new`.
         unsafe { View::of((*self.raw).xs_snapshot) }

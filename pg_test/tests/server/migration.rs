@@ -1,0 +1,130 @@
+//! `regram_migration()`
+
+use pg_test::Db;
+
+use crate::support::{SERVER, log_lines, stock_answer};
+
+const TABLE: &str = r#""odd; ""schema""."it's a \table""#;
+
+fn with_old_indexes() -> Option<Db> {
+    let mut db = SERVER.stock_database("");
+    db.with_contrib(&["pg_trgm", "btree_gin", "btree_gist"]).then_some(())?;
+    db.run(&format!(
+        r#"CREATE SCHEMA "odd; ""schema"; CREATE SCHEMA tools; CREATE EXTENSION pg_regram SCHEMA tools;
+           CREATE TABLE logs (id, body) AS {};
+           CREATE TABLE {TABLE} AS SELECT id, body::varchar AS "a ""name", body, point(id, id) FROM logs;
+           CREATE INDEX "drop table logs; --" ON {TABLE} USING gin (lower("a ""name") gin_trgm_ops);
+           CREATE INDEX ON {TABLE} USING gin (upper("a ""name") gin_trgm_ops);
+           CREATE INDEX ON {TABLE} USING gist ("a ""name" gist_trgm_ops (siglen = 64)) WITH (fillfactor = 70);
+           CREATE INDEX ON {TABLE} USING gin (lower(body) gin_trgm_ops) WITH (fastupdate = off) WHERE body <> 'it''s';
+           CREATE INDEX ON {TABLE} USING gin (upper(body) COLLATE "C" gin_trgm_ops);
+           CREATE INDEX ON {TABLE} USING gist (id, body gist_trgm_ops);
+           CREATE INDEX spatial ON {TABLE} USING gist (point, body gist_trgm_ops);
+           CREATE INDEX clustering ON logs USING gist (body gist_trgm_ops);
+           ALTER TABLE logs CLUSTER ON clustering;
+           CREATE TABLE parts (LIKE logs) PARTITION BY RANGE (id);
+           CREATE TABLE low PARTITION OF parts FOR VALUES FROM (0) TO (1000);
+           CREATE TABLE high PARTITION OF parts DEFAULT PARTITION BY HASH (id);
+           CREATE TABLE highest PARTITION OF high FOR VALUES WITH (MODULUS 1, REMAINDER 0);
+           INSERT INTO parts TABLE logs;
+           CREATE INDEX ON parts USING gin (body gin_trgm_ops); ALTER INDEX low_body_idx SET (fastupdate = off)"#,
+        log_lines(1, 2000)
+    ));
+    Some(db)
+}
+
+fn statements(db: &mut Db) -> Vec<String> {
+    db.rows("SELECT statement FROM tools.regram_migration() WHERE statement IS NOT NULL")
+}
+
+/// The definitions without their names, which tell in which order the indexes came.
+fn indexes(db: &mut Db) -> Vec<String> {
+    db.answer(
+        r"SELECT indisvalid, regexp_replace(pg_get_indexdef(indexrelid), '^.*? ON ', '') FROM pg_index WHERE indexrelid >= 16384 AND indrelid::regclass::text !~ 'toast'",
+    )
+    .unwrap()
+}
+
+#[test]
+fn every_index_moves_or_is_listed_with_its_reason() {
+    let Some(mut db) = with_old_indexes() else { return };
+    let all = statements(&mut db);
+    assert!(
+        all.iter()
+            .all(|statement| statement.contains("CONCURRENTLY") || statement.contains("parts"))
+    );
+    all.iter().for_each(|statement| db.run(statement));
+    let mut expected = [
+        r#"("a ""name" tools.gin_regram_ops)"#,
+        r#"(id, body tools.gin_regram_ops)"#,
+        r#"(lower(body) tools.gin_regram_ops) WITH (fastupdate=off) WHERE (body <> 'it''s'::text)"#,
+        r#"(upper(body) COLLATE "C" tools.gin_regram_ops)"#,
+    ]
+    .map(|columns| format!("t|{TABLE} USING gin {columns}"))
+    .to_vec();
+    expected.extend([
+        format!("t|{TABLE} USING gist (point, body gist_trgm_ops)"),
+        "t|public.logs USING gist (body gist_trgm_ops)".into(),
+        "t|public.low USING gin (body tools.gin_regram_ops) WITH (fastupdate=off)".into(),
+    ]);
+    expected.extend(
+        ["ONLY public.parts", "ONLY public.high", "public.highest"]
+            .map(|table| format!("t|{table} USING gin (body tools.gin_regram_ops)")),
+    );
+    expected.sort();
+    assert_eq!(indexes(&mut db), expected);
+    let left = db.text("SELECT statement, reason FROM tools.regram_migration()");
+    assert!(
+        left.lines().count() == 2
+            && left.contains("NULL|public.clustering stays")
+            && left.contains("spatial stays"),
+        "{left}"
+    );
+
+    db.run("ANALYZE; SET enable_seqscan = off");
+    for rest in [
+        r#"WHERE lower("a ""name") LIKE '%/123 u%'"#,
+        r#"WHERE upper("a ""name") % 'PUT 202CB962AC59'"#,
+        r#"ORDER BY "a ""name" <-> '202cb962ac59' LIMIT 1"#,
+    ] {
+        let query = format!("SELECT id FROM {TABLE} {rest}");
+        assert!(db.plan(&query).contains("name_idx"), "{query}");
+        assert_eq!(db.answer(&query), stock_answer(&mut db, &query));
+    }
+}
+
+#[test]
+fn after_an_interruption_it_gives_what_is_left() {
+    let (Some(mut whole), Some(mut db)) = (with_old_indexes(), with_old_indexes()) else { return };
+    let all = statements(&mut whole);
+    all.iter().for_each(|statement| whole.run(statement));
+
+    // A build waits for an older snapshot, and is cancelled there.
+    let mut old = db.another();
+    old.run("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FROM logs");
+    db.run("SET lock_timeout = 50");
+    assert_eq!(db.answer(&all[0]), Err("55P03".into()));
+    old.run("COMMIT");
+    db.run("RESET lock_timeout");
+    let drop = statements(&mut db).remove(0);
+    assert!(drop.starts_with("DROP INDEX CONCURRENTLY"), "{drop}");
+    db.run(&drop);
+    for done in 0..all.len() {
+        let left = statements(&mut db);
+        assert_eq!(left.len(), all.len() - done, "{left:#?}");
+        db.run(&left[0]);
+    }
+    assert_eq!(indexes(&mut db), indexes(&mut whole));
+}
+
+#[test]
+fn cases_do_not_fold_where_one_index_would_serve_less() {
+    for options in ["LOCALE 'tr_TR.utf8'", "ENCODING EUC_JP LOCALE 'ja_JP.eucjp'"] {
+        let mut db = SERVER.database(options);
+        assert!(db.rows("SELECT * FROM regram_migration()").is_empty());
+        if db.with_contrib(&["pg_trgm"]) {
+            db.run("CREATE TABLE t (a text); CREATE INDEX ON t USING gin (lower(a) gin_trgm_ops); CREATE INDEX ON t USING gin (upper(a) gin_trgm_ops)");
+            assert_eq!(db.number("SELECT count(*) FROM regram_migration() WHERE statement ~ '^CREATE.*(lower|upper)'"), 2);
+        }
+    }
+}
