@@ -110,13 +110,23 @@ impl Sieve {
                 (own[word], unread[word]) = (own[word] | bit, unread[word] & !bit);
             }
             interrupt::check();
-            candidates.retain(|has| {
+            let passes = |has: &[u64]| {
                 let shared = || has.iter().zip(&own).map(|(has, own)| has & own);
                 shared().any(|bits| bits != 0)
                     && (shared().eq(own.iter().copied())
                         || packed.accepts(|term| {
                             (has[term / 64] | unread[term / 64]) >> (term % 64) & 1 == 1
                         }))
+            };
+            // Most candidates have one of a few sets of terms.
+            let mut known = [(0, false); 256];
+            candidates.retain(|has| {
+                let &[terms] = has else { return passes(has) };
+                let known = &mut known[(terms.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 56) as usize];
+                if known.0 != terms {
+                    *known = (terms, passes(has));
+                }
+                known.1
             });
             hope = (1.0 - candidates.rows.len() as f64 / before).max(hope * FADING);
         }
@@ -168,16 +178,17 @@ impl Candidates {
         Self { has: vec![0; rows.len() * words], rows, words }
     }
 
-    fn retain(&mut self, keep: impl Fn(&[u64]) -> bool) {
+    /// It does not branch on what is kept, which could not be predicted.
+    fn retain(&mut self, mut keep: impl FnMut(&[u64]) -> bool) {
         let mut kept = 0;
         for at in 0..self.rows.len() {
-            if keep(&self.has[at * self.words..][..self.words]) {
-                self.rows[kept] = self.rows[at];
-                (0..self.words).for_each(|word| {
-                    self.has[kept * self.words + word] = self.has[at * self.words + word]
-                });
-                kept += 1;
+            let is_kept = keep(&self.has[at * self.words..][..self.words]);
+            self.rows[kept] = self.rows[at];
+            match self.words {
+                1 => self.has[kept] = self.has[at],
+                words => self.has.copy_within(at * words..(at + 1) * words, kept * words),
             }
+            kept += usize::from(is_kept);
         }
         self.rows.truncate(kept);
     }

@@ -17,6 +17,7 @@ mod lazy;
 pub mod pglz;
 mod prefilter;
 pub mod submatch;
+pub mod vector;
 
 use std::cell::OnceCell;
 use std::rc::Rc;

@@ -4,8 +4,16 @@
 //! A 1 copies earlier output: 12 bits of distance and 4 of length, and a further length byte if
 //! those 4 are all set.
 
+use std::hint::select_unpredictable;
+
+/// The bytes of the longest copy.
+const LONGEST: usize = 18 + 255;
+
 /// Bytes that the output buffer needs beyond the value, so that copies can move whole words.
 pub const SLACK: usize = 32;
+
+/// The most bytes that a control byte and its items take, with a word to spare.
+const GROUP: usize = 1 + 8 * 3 + 8;
 
 pub struct Decompressor<'a> {
     input: &'a [u8],
@@ -24,6 +32,10 @@ impl<'a> Decompressor<'a> {
         let size = self.output.len() - SLACK;
         let (mut input, output, mut at) = (self.input, &mut *self.output, self.written);
         while at < wanted.min(size) {
+            if let Some(group) = input.first_chunk().filter(|_| at + 8 * LONGEST < size) {
+                input = &input[whole_group(group, output, &mut at)?..];
+                continue;
+            }
             // The bit above the eight marks their end.
             let mut control = u32::from(*input.split_off_first()?) | 0x100;
             loop {
@@ -59,6 +71,34 @@ impl<'a> Decompressor<'a> {
         }
         (self.input, self.written) = (input, at);
         (at < size || (at == size && input.is_empty())).then(|| &self.output[..at])
+    }
+}
+
+/// Decodes a group that is far from both ends, and gives its bytes. Each turn takes some literals
+/// and a copy, and branches only on a copy that is long or overlaps itself.
+#[inline(always)]
+fn whole_group(group: &[u8; GROUP], output: &mut [u8], written: &mut usize) -> Option<usize> {
+    let (mut control, mut read, mut at) = (u32::from(group[0]) | 0x100, 1, *written);
+    loop {
+        let literals = control.trailing_zeros() as usize;
+        output.get_mut(at..at + 8)?.copy_from_slice(group.get(read..read + 8)?);
+        (control, read, at) = (control >> (literals + 1), read + literals, at + literals);
+        if control == 0 {
+            *written = at;
+            return Some(read);
+        }
+        let &[high, low, more] = group.get(read..)?.first_chunk()?;
+        let (distance, is_long) =
+            (usize::from(high & 0xF0) << 4 | usize::from(low), high & 0x0F == 0x0F);
+        let len =
+            usize::from(high & 0x0F) + 3 + usize::from(select_unpredictable(is_long, more, 0));
+        let from = at.checked_sub(distance)?;
+        if len <= distance.min(SLACK) {
+            output.copy_within(from..from + SLACK, at);
+        } else {
+            (distance > 0).then(|| copy_back(output, from, at, len))?;
+        }
+        (read, at) = (read + 2 + usize::from(is_long), at + len);
     }
 }
 

@@ -1,11 +1,13 @@
 //! Finds, in a value's raw bytes, a run that every match must contain.
 //!
 //! A literal is found with SIMD. A run of classes, such as `[0-9]{3}-[0-9]{4}` or a word in any
-//! case, is found by bit-parallel backward matching (SBNDMq), which skips most bytes.
+//! case, is found by bit-parallel backward matching (SBNDMq), which skips most bytes. With
+//! AVX2, `vector` skips to the places that are worth it.
 
 use memchr::memmem;
 
 use super::lazy::CHECK_EVERY;
+use super::vector::Halves;
 use crate::interrupt;
 use crate::locale::{Code, Encoding, Locale};
 use crate::pattern::{CharSet, Node, Pattern};
@@ -39,6 +41,7 @@ enum Finder {
     Classes {
         masks: Box<[u32; 256]>,
         len: usize,
+        halves: Option<Halves>,
     },
 }
 
@@ -100,7 +103,7 @@ impl Prefilter {
             for (bit, place) in places.iter().rev().enumerate() {
                 place.iter().for_each(|&byte| masks[usize::from(byte)] |= 1 << bit);
             }
-            Finder::Classes { masks, len: places.len() }
+            Finder::Classes { masks, len: places.len(), halves: Halves::new(places) }
         };
         Some(Self { finder, exact, lead, max_lead })
     }
@@ -116,10 +119,10 @@ impl Prefilter {
         let text = &text[from..];
         let found = match &self.finder {
             Finder::Literal(finder) => finder.find(text),
-            Finder::Classes { masks, len: 1 } => find_classes::<1>(masks, 1, text),
-            Finder::Classes { masks, len: 2 } => find_classes::<2>(masks, 2, text),
-            Finder::Classes { masks, len: 3 } => find_classes::<3>(masks, 3, text),
-            Finder::Classes { masks, len } => find_classes::<4>(masks, *len, text),
+            Finder::Classes { masks, len, halves: Some(halves) } => {
+                find_by_halves(halves, masks, *len, text)
+            }
+            Finder::Classes { masks, len, halves: None } => find_by_bytes(masks, *len, text),
         };
         Some(from + found?)
     }
@@ -134,6 +137,40 @@ impl Prefilter {
                 text[floor..limit].iter().rposition(u8::is_ascii).map_or(floor, |at| floor + at + 1)
             }
         }
+    }
+}
+
+#[inline]
+fn find_by_halves(halves: &Halves, masks: &[u32; 256], len: usize, text: &[u8]) -> Option<usize> {
+    let (mut start, mut pause) = (0, CHECK_EVERY);
+    while let Some(skipped) = halves.skip(&text[start..text.len().min(start + CHECK_EVERY)]) {
+        start += skipped;
+        let window = text.get(start..start + len)?;
+        if window
+            .iter()
+            .rev()
+            .enumerate()
+            .all(|(bit, &byte)| masks[usize::from(byte)] >> bit & 1 == 1)
+        {
+            return Some(start);
+        }
+        // A byte that no place accepts is in no run.
+        start += window.iter().rposition(|&byte| masks[usize::from(byte)] == 0).unwrap_or(0) + 1;
+        if start >= pause {
+            interrupt::check();
+            pause = start + CHECK_EVERY;
+        }
+    }
+    Some(start + find_by_bytes(masks, len, &text[start..])?)
+}
+
+#[inline]
+fn find_by_bytes(masks: &[u32; 256], len: usize, text: &[u8]) -> Option<usize> {
+    match len {
+        1 => find_classes::<1>(masks, 1, text),
+        2 => find_classes::<2>(masks, 2, text),
+        3 => find_classes::<3>(masks, 3, text),
+        _ => find_classes::<4>(masks, len, text),
     }
 }
 

@@ -144,7 +144,7 @@ fn only_a_superuser_lets_the_index_below_a_policy() {
     let Some(mut db) = people(&server) else { return };
     db.run(
         "CREATE ROLE reader; GRANT ALL ON people TO reader; ALTER TABLE people ENABLE ROW LEVEL SECURITY;
-         CREATE POLICY even ON people USING (id % 2 = 0);
+         CREATE POLICY shown ON people USING (id <> -1);
          CREATE FUNCTION tell(text) RETURNS bool IMMUTABLE COST 0.0001 LANGUAGE plpgsql
              AS $$ BEGIN ASSERT $1 IS DISTINCT FROM 'Zolder'; RETURN true; END $$;
          CREATE VIEW shielded WITH (security_barrier) AS SELECT * FROM people WHERE id >= 0; GRANT ALL ON shielded TO reader",

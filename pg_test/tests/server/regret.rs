@@ -8,15 +8,23 @@ use crate::support::{SERVER, setting};
 /// Buffers and rows that any statement may spend on top, which take about two milliseconds.
 const SLACK: f64 = 4000.0;
 
+const GIST_ENTRIES: f64 = 50.0;
+
 fn rows_tested(node: &Value) -> f64 {
     let number = |name: &str| node[name].as_f64().unwrap_or(0.0);
     let rows = number("Actual Rows")
         + number("Rows Removed by Filter")
         + number("Rows Removed by Index Recheck")
         + number("Rows Removed by Join Filter");
+    // An ordered GiST scan tests every entry of the pages that it reads, and counts none.
+    let entries = if node.get("Order By").is_some() {
+        GIST_ENTRIES * number("Shared Hit Blocks")
+    } else {
+        0.0
+    };
     let is_test = node.get("Relation Name").is_some() || node.get("Join Filter").is_some();
     let below = node["Plans"].as_array().into_iter().flatten().map(rows_tested);
-    f64::from(is_test) * rows * number("Actual Loops") + below.sum::<f64>()
+    f64::from(is_test) * rows * number("Actual Loops") + entries + below.sum::<f64>()
 }
 
 /// The buffers that planning and running a statement touch, and the rows that it tests.

@@ -5,7 +5,7 @@ use std::thread;
 use pg_test::{Db, Server};
 
 use crate::support::{
-    INSTALLATION, assert_gin_is_sound, assert_index_is_whole, log_lines, wait_until,
+    INSTALLATION, assert_gin_is_sound, assert_index_is_whole, is_bulk_built, log_lines, wait_until,
 };
 
 const INDEX: &str = "ON logs USING gin (body gin_regram_ops)";
@@ -53,7 +53,7 @@ fn workers_build_where_that_is_safe_and_a_standby_gets_their_pages() {
             &mut db,
             &format!("BEGIN; SET LOCAL {setting}; CREATE INDEX {INDEX} WHERE {predicate}")
         ));
-        assert_index_is_whole(&mut db, "logs");
+        assert!(is_bulk_built(&mut db, "logs_body_idx"));
         db.run("ROLLBACK");
     }
 

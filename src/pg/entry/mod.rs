@@ -31,6 +31,12 @@ pub extern "C-unwind" fn _PG_init() {
     crate::interrupt::install(|| {
         check_for_interrupts!();
     });
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2") {
+        use crate::matcher::vector;
+        // SAFETY: the processor has those instructions.
+        vector::install(|halves, text| unsafe { vector::skip_with_avx2(halves, text) });
+    }
     keep_backtraces_for_bugs();
     settings::define();
     // SAFETY: the server copies the string.

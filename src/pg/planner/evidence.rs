@@ -135,9 +135,12 @@ impl Inquiry {
             return Evidence::anything(target);
         }
         self.with_fields(search, |all| self.of_all(search, target, all)).unwrap_or_else(|| {
-            let (one, is_list) =
-                (Evidence::unknown(search, target), search.implied.question.is_list());
-            let count = if is_list { UNKNOWN_LIST } else { 1.0 };
+            let (one, listed) =
+                (Evidence::unknown(search, target), search.spelling.operand.elements());
+            let count = match search.implied.question.is_list() {
+                true => listed.map_or(UNKNOWN_LIST, |elements| elements.len() as f64),
+                false => 1.0,
+            };
             Evidence {
                 candidates: (one.candidates * count).min(1.0),
                 time: one.time * count,

@@ -40,7 +40,7 @@ impl Value {
     pub fn search(&mut self, matcher: &mut Matcher, read: &mut usize) -> Verdict {
         // SAFETY: by `new`.
         let text = match unsafe { datum::plain(self.0) } {
-            Some(text) => text,
+            Some(text) => prefetch_before(text),
             None => match self.unpack_for(matcher, read) {
                 Ok(verdict) => return verdict,
                 Err(text) => text,
@@ -185,6 +185,18 @@ impl TextArray {
     pub(super) fn datums(&self) -> &[Datum] {
         &self.elements
     }
+}
+
+/// A page's rows lie from its end backwards, so the next values of a scan are before this one.
+#[inline(always)]
+fn prefetch_before(text: &[u8]) -> &[u8] {
+    #[cfg(target_arch = "x86_64")]
+    for back in [640, 576, 512] {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        // SAFETY: it reads nothing, whatever the address.
+        unsafe { _mm_prefetch(text.as_ptr().wrapping_sub(back).cast(), _MM_HINT_T0) };
+    }
+    text
 }
 
 fn decompress<'a>(pglz: &'a mut Decompressor, len: usize) -> Option<&'a [u8]> {
