@@ -103,6 +103,13 @@ impl Matcher {
         self.search(value, true)
     }
 
+    /// Whether a piece of a value has what every match has. It is only a hint, and `None` if the
+    /// pattern gives none.
+    pub fn looks_promising(&self, piece: &[u8]) -> Option<bool> {
+        let prefilter = Self::prefilter(&self.prefilters, true, &self.pattern, &self.locale);
+        Some(prefilter.filter(|_| !self.anchored)?.find(piece, 0).is_some())
+    }
+
     /// The verdict on a value of which only the start is at hand, if that settles it.
     pub fn matches_prefix(&mut self, start: &[u8]) -> Verdict {
         // Stopping before an ASCII character splits no character from its bytes or its accents.

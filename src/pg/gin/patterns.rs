@@ -10,6 +10,9 @@ use crate::trigram::Key;
 /// Nanoseconds for a page of a table that has to come from the disk, beside others.
 const COLD_PAGE: f64 = 30_000.0;
 
+/// The same for a cached one, where most false candidates are screened and never fetched.
+const SCREENED_PAGE: f64 = 900.0;
+
 pub fn pending(column: &Column, choice: &Choice) -> Option<Vec<Row>> {
     with_summary(column, |summary| column.pending(choice, summary))
 }
@@ -34,7 +37,7 @@ fn read_trees(
     let memory = server::settings::get().work_mem;
     let mut others = Lists { rows: others, most: memory / size_of::<Row>() };
     column.read(&Term::Key(Key::OPAQUE), &mut others)?;
-    let page_cost = if server::is_cache_cold() { COLD_PAGE } else { choice.table.page_cost };
+    let page_cost = if server::is_cache_cold() { COLD_PAGE } else { SCREENED_PAGE };
     let rows = choice.sift_for(Table { page_cost, ..choice.table }, column, among, memory)?;
     Some(Found { rows, others: others.rows })
 }

@@ -24,7 +24,7 @@ const LONG_LIST: u32 = 256;
 const FEW_PAGES: u32 = 32;
 
 /// Candidates that are not worth screening.
-const FEW_ROWS: usize = 24;
+const FEW_ROWS: usize = 64;
 
 thread_local! {
     /// The graphs for the scan that GIN is starting.
@@ -135,7 +135,7 @@ fn screened(scan: &Scan, patterns: &[(Argument, usize, Lease)], mut rows: Vec<Ro
         if let Some(mut screen) =
             judge.and_then(|judge| Screen::new(&column(&scan.index, *number), judge, f64::INFINITY))
         {
-            rows = screen.pass(&rows);
+            rows = if screen.is_promising(&rows) { screen.pass(&rows) } else { rows };
         }
     }
     rows

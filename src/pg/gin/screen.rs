@@ -12,6 +12,9 @@ use crate::pg::server::{self, Peek};
 /// Rows that are peeked at together.
 const BATCH: usize = 32;
 
+/// Rows that tell whether that will pay.
+const PROBED: usize = 8;
+
 /// Nanoseconds for the server to fetch a row, and for us to peek at it.
 const FETCH: i64 = 1000;
 const PEEK: i64 = 200;
@@ -36,6 +39,17 @@ impl<'a> Screen<'a> {
             credit: CREDIT,
             allowance: allowance as i64,
         })
+    }
+
+    /// Whether enough of a few of these rows fail for the others to be worth a look.
+    pub fn is_promising(&mut self, rows: &[Row]) -> bool {
+        let (probed, mut passed): (Vec<_>, _) = (
+            rows.iter().copied().step_by(rows.len().div_ceil(PROBED).max(1)).collect(),
+            Vec::new(),
+        );
+        !server::is_cache_cold()
+            && self.pass_batch(&probed, &mut passed).is_some()
+            && 3 * passed.len() <= 2 * probed.len()
     }
 
     pub fn pass(&mut self, rows: &[Row]) -> Vec<Row> {

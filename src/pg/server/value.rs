@@ -10,8 +10,8 @@ use crate::interrupt;
 use crate::matcher::pglz::{Decompressor, SLACK};
 use crate::matcher::{Matcher, Verdict};
 
-/// Bytes of the first prefix that is searched. Each later one is `GROWTH` times as long, so a
-/// value that does not match is read little more than once.
+/// Bytes of the first prefix that is searched. Each later one is `GROWTH` times as long, or with a
+/// hint that it matches, half as long again. So a value that does not match is searched few times.
 const FIRST_PREFIX: usize = 1024;
 const GROWTH: usize = 4;
 
@@ -52,8 +52,24 @@ impl Value {
 
     #[inline(never)]
     fn unpack_for(&mut self, matcher: &mut Matcher, read: &mut usize) -> Result<Verdict, &[u8]> {
+        let (mut seen, mut searched) = (0, 0);
+        let (mut is_promising, mut has_hints) = (false, true);
         self.unpack(|prefix| {
-            *read += prefix.len();
+            let hint = has_hints
+                .then(|| matcher.looks_promising(&prefix[seen.min(prefix.len())..]))
+                .flatten();
+            (seen, has_hints) = (prefix.len(), hint.is_some());
+            is_promising |= hint == Some(true);
+            let is_due = if has_hints {
+                is_promising && 2 * seen >= 3 * searched
+            } else {
+                seen >= GROWTH * searched
+            };
+            if !is_due {
+                return Verdict::Unknown;
+            }
+            (searched, is_promising) = (seen, false);
+            *read += seen;
             matcher.matches_prefix(prefix)
         })
     }
@@ -85,7 +101,10 @@ impl Value {
             let verdict = if is_pglz && size <= MAX_PGLZ {
                 self.decompress_with(size, |pglz| {
                     let search = |len| decompress(pglz, len).map_or(Verdict::Unknown, &mut search);
-                    prefixes.take_while(|len| 2 * len <= size).map(search).find(is_sure)
+                    let steps = std::iter::successors(Some(FIRST_PREFIX), |len| {
+                        Some(len + FIRST_PREFIX.max(len / 8))
+                    });
+                    steps.take_while(|len| len + len / 8 < size).map(search).find(is_sure)
                 })
             } else {
                 // The server's decompressors start over each time, so fewer prefixes pay.
