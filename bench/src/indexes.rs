@@ -2,15 +2,16 @@
 
 use std::fs;
 
-use pg_test::{Server, repository};
+use pg_test::{Db, Server, repository};
 
 use crate::contender::{Build, Contender, Index};
 use crate::query::{Query, Timing};
-use crate::report::{Table, figure, geometric_mean, step, times};
+use crate::report::{Table, figure, geometric_mean, median, step, timed, times};
 use crate::{chart, corpus};
 
 pub fn gin(server: &Server) {
-    let results = compare(server, &Index::both("gin"));
+    let (results, mut contenders) = compare(server, &Index::both("gin"));
+    print_parallel_builds(server, &mut contenders[0].db);
     let path = repository().join("target/speed.svg");
     fs::write(&path, chart::draw(&leads_by_kind(&results, 1))).unwrap();
     eprintln!("The chart is in {}", path.display());
@@ -22,7 +23,7 @@ pub fn gist(server: &Server) {
 }
 
 /// A corpus that pg_trgm cannot index is still searched: it has the sequential scan there.
-fn compare(server: &Server, indexes: &[Index]) -> Vec<(Query, Timing)> {
+fn compare(server: &Server, indexes: &[Index]) -> (Vec<(Query, Timing)>, Vec<Contender>) {
     let mut contenders: Vec<_> =
         indexes.iter().map(|&index| Contender::new(server, index)).collect();
     let (mut builds, mut results) = (Vec::new(), Vec::new());
@@ -39,7 +40,39 @@ fn compare(server: &Server, indexes: &[Index]) -> Vec<(Query, Timing)> {
     print_queries(indexes, &results);
     print_kinds(indexes, &results);
     print_builds(indexes, builds);
-    results
+    (results, contenders)
+}
+
+/// Builds each index again, alone and with one worker in turns. The builder says what it did not share.
+fn print_parallel_builds(server: &Server, db: &mut Db) {
+    let mut table =
+        Table::new(["corpus", "alone, s", "with a worker, s", "gain", "work that is not shared"]);
+    let mut sums = [0.0; 3];
+    db.run("SET log_min_messages = debug1");
+    let mut row = |name, [alone, parallel, unshared]: [f64; 3]| {
+        let share = format!("{:.1}%", 100.0 * unshared / (2.0 * parallel - unshared));
+        table.row(
+            name,
+            [figure(alone / 1000.0), figure(parallel / 1000.0), times(alone / parallel), share],
+        );
+    };
+    for corpus in corpus::ALL {
+        let turn = |()| {
+            let [alone, parallel] = [0, 1].map(|workers| {
+                db.run(&format!("SET max_parallel_maintenance_workers = {workers}; CHECKPOINT"));
+                timed(|| db.run(&format!("REINDEX INDEX {}_body_idx", corpus.name))).0
+            });
+            let log = server.log();
+            let (_, said) = log.rsplit_once(" ms, of which ").expect("the build had a worker");
+            [alone, parallel, said.split(' ').next().unwrap().parse().unwrap()]
+        };
+        let turns = step("Building again", || [(); 3].map(turn));
+        let times = [0, 1, 2].map(|at| median(&turns.map(|turn| turn[at])));
+        sums = [0, 1, 2].map(|at| sums[at] + times[at]);
+        row(corpus.name, times);
+    }
+    row("sum", sums);
+    table.print();
 }
 
 /// The leads over one peer for each kind of query, and then for all.
