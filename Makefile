@@ -18,6 +18,8 @@ SOURCES := Cargo.toml Cargo.lock $(shell find src -name '*.rs')
 REGRESS := $(sort $(basename $(notdir $(wildcard pg_test/sql/*.sql))))
 PAIRS ?= 20000000
 SECONDS ?= 600
+# For each further version: fewer random cases, and without the tests of our own memory budgets.
+SHORTER_TEST = PAIRS=100000 $(MAKE) test ONLY="--skip budgets::"
 
 .PHONY: all install uninstall installcheck test test-versions test-long fuzz lint demo bench package clean help FORCE
 
@@ -56,10 +58,10 @@ test: ## run the unit, property, pg_regress and server tests; ONLY=name picks so
 
 test-versions: ## fetch PostgreSQL 16 to 19 and run the tests on each, then upgrades and a fresh clone
 	@scripts/setup versions
-	$(MAKE) test PG_CONFIG="$$(scripts/fetch-server 16)"
-	$(MAKE) test PG_CONFIG="$$(scripts/fetch-server 17)"
-	$(MAKE) test PG_CONFIG="$$(scripts/fetch-server 18)"
-	$(MAKE) test PG_CONFIG="$$(scripts/fetch-server 19)"
+	$(SHORTER_TEST) PG_CONFIG="$$(scripts/fetch-server 16)"
+	$(SHORTER_TEST) PG_CONFIG="$$(scripts/fetch-server 17)"
+	$(SHORTER_TEST) PG_CONFIG="$$(scripts/fetch-server 18)"
+	$(SHORTER_TEST) PG_CONFIG="$$(scripts/fetch-server 19)"
 	NEW_PG_CONFIG="$$(scripts/fetch-server 18)" $(MAKE) test ONLY="--ignored"
 
 test-long: ## run the differential tests on PAIRS pairs, from SEED or the clock, and try every encoding

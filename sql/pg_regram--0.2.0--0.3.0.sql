@@ -46,9 +46,10 @@ ours AS (SELECT name FROM classes WHERE extname = 'pg_regram' AND is_gin),
 -- Each column of pg_trgm's indexes and of ours, as a GIN index of ours would have it.
 columns AS (
     SELECT indexrelid, number, c.extname, c.is_gin, key, indcollation[number - 1] AS collation,
-           key || CASE WHEN indcollation[number - 1] <> coalesce(source.attcollation, 100)
-                         OR pg_get_indexdef(indexrelid) LIKE '% COLLATE "default" %'
-                       THEN ' COLLATE ' || nullif(indcollation[number - 1], 0)::regcollation ELSE '' END
+           key || CASE WHEN indcollation[number - 1] = 0 THEN ''
+                       WHEN indcollation[number - 1] <> coalesce(source.attcollation, 100)
+                         OR pg_get_indexdef(indexrelid) LIKE '% COLLATE "default"%'
+                       THEN ' COLLATE ' || indcollation[number - 1]::regcollation ELSE '' END
            || ' ' || CASE
                WHEN c.extname = 'pg_trgm' THEN (TABLE ours)
                WHEN c.is_gin THEN c.name || coalesce(' (' || array_to_string(own.attoptions, ', ') || ')', '')
@@ -86,6 +87,8 @@ indexes AS (
                 WHEN EXISTS (SELECT FROM pg_depend WHERE (classid, objid, deptype) = ('pg_class'::regclass, indrelid, 'e'))
                     THEN 'its table belongs to an extension'
                 WHEN NOT pg_has_role(i.relowner, 'USAGE') THEN format('it belongs to %s', i.relowner::regrole)
+                WHEN NOT has_schema_privilege(i.relnamespace, 'CREATE') THEN 'you may not create in its schema'
+                WHEN NOT has_tablespace_privilege(nullif(i.reltablespace, 0), 'CREATE') THEN 'you may not create in its tablespace'
            END AS obstacle
     FROM (SELECT indexrelid, bool_or(extname = 'pg_trgm') AS is_old, bool_and(is_gin) AS is_gin,
                  string_agg(definition, ', ' ORDER BY number) AS columns,
@@ -96,8 +99,17 @@ indexes AS (
     JOIN pg_class i ON i.oid = indexrelid
     WHERE NOT pg_is_other_temp_schema(i.relnamespace)
 ),
+-- What keeps a partition's index keeps that of the whole table.
+staying AS (
+    SELECT DISTINCT ON (root) root, tbl,
+           CASE WHEN index = root THEN obstacle ELSE format('as for its part %s, %s', index, obstacle) END AS obstacle
+    FROM indexes WHERE is_old AND obstacle IS NOT NULL ORDER BY root, index <> root, index
+),
+-- What is printed and parsed again can differ in its parentheses and its casts to text.
+noise (pattern) AS (VALUES ('[()]|::text(?:[[][]])?')),
 new AS (
-    SELECT own.*, root.is_valid AS is_usable FROM indexes own JOIN indexes root ON root.index = own.root
+    SELECT own.*, root.is_valid AS is_usable, regexp_replace(own.columns || own.predicate, (TABLE noise), '', 'g') AS likeness
+    FROM indexes own JOIN indexes root ON root.index = own.root
     WHERE own.is_gin AND own.is_old IS NOT TRUE
 ),
 -- An index on a column serves its lower() and upper() too: under its own collation, unless that is
@@ -113,23 +125,24 @@ old AS (
           AND NOT EXISTS (SELECT FROM jsonb_each_text(CASE collprovider WHEN 'd' THEN to_jsonb(d) ELSE to_jsonb(c) END)
                           WHERE key ~ 'ctype|locale' AND value ~ '^(tr|Turk|az|crh|ku|tt)')
     ) AS plain
-    FROM indexes WHERE is_old AND index = root AND obstacle IS NULL
+    FROM indexes WHERE is_old AND index = root AND root NOT IN (SELECT root FROM staying)
 ),
 moved AS (
     SELECT index, tbl, is_gin, is_partitioned, predicate, storage,
            CASE WHEN EXISTS (SELECT FROM old other WHERE other.lone_key <> old.lone_key
                              AND (other.tbl, other.plain, other.predicate, other.storage) = (old.tbl, old.plain, old.predicate, old.storage))
-                  OR (tbl, plain, predicate) IN (SELECT tbl, columns, predicate FROM new)
+                  OR (tbl, regexp_replace(plain || predicate, (TABLE noise), '', 'g')) IN (SELECT tbl, likeness FROM new)
                 THEN plain ELSE columns END AS columns
     FROM old
 ),
 -- A partitioned table cannot be indexed concurrently, but its index adopts those of its partitions.
 wanted AS (
     SELECT part.oid::regclass AS tbl, part.relkind = 'p' AS is_partitioned, moved.columns, moved.predicate,
+           regexp_replace(moved.columns || moved.predicate, (TABLE noise), '', 'g') AS likeness,
            (array_agg(coalesce(child.storage, moved.storage) ORDER BY moved.is_gin DESC, moved.index))[1] AS storage,
            string_agg(moved.index::text, ' and ' ORDER BY moved.index) AS replaced
     FROM moved
-    JOIN pg_class part ON part.oid = moved.tbl OR (moved.is_partitioned AND part.relkind = 'r'
+    JOIN pg_class part ON part.oid = moved.tbl OR (moved.is_partitioned AND part.relkind IN ('r', 'p')
                                                    AND part.oid IN (SELECT relid FROM pg_partition_tree(moved.tbl)))
     LEFT JOIN indexes child ON (child.root, child.tbl::oid) = (moved.index, part.oid)
     GROUP BY 1, 2, 3, 4
@@ -137,21 +150,22 @@ wanted AS (
 steps (tbl, phase, statement, reason) AS (
     SELECT tbl, 1, format('DROP INDEX %s%s', CASE WHEN NOT is_partitioned THEN 'CONCURRENTLY ' END, index),
            'an interrupted build has left it invalid'
-    FROM new WHERE NOT is_valid AND index = root AND (tbl, columns, predicate) IN (SELECT tbl, columns, predicate FROM wanted)
+    FROM new WHERE NOT is_valid AND index = root AND (tbl, likeness) IN (SELECT tbl, likeness FROM wanted)
     UNION ALL
     SELECT tbl, CASE WHEN is_partitioned THEN 3 ELSE 2 END,
            format('CREATE INDEX %sON %s USING gin (%s)%s%s', CASE WHEN NOT is_partitioned THEN 'CONCURRENTLY ' END,
                   tbl, columns, storage, predicate),
            'replaces ' || replaced || CASE WHEN is_partitioned THEN ', by adopting the indexes of the partitions' ELSE '' END
-    FROM wanted WHERE (tbl, columns, predicate) NOT IN (SELECT tbl, columns, predicate FROM new WHERE is_usable)
+    FROM wanted WHERE (tbl, likeness) NOT IN (SELECT tbl, likeness FROM new WHERE is_usable)
     UNION ALL
     SELECT tbl, 4, format('DROP INDEX %s%s', CASE WHEN NOT is_partitioned THEN 'CONCURRENTLY ' END, index),
            CASE WHEN is_gin THEN 'it is replaced' ELSE 'it is replaced, by GIN, which also finds the nearest rows' END
     FROM moved
     UNION ALL
-    SELECT tbl, 5, NULL, format('%s stays: %s', index, obstacle) FROM indexes WHERE is_old AND index = root AND obstacle IS NOT NULL
+    SELECT tbl, 5, NULL, format('%s stays: %s', root, obstacle) FROM staying
 )
-SELECT row_number() OVER (ORDER BY phase = 5, coalesce(pg_partition_root(tbl), tbl), phase, tbl, statement, reason)::integer,
+SELECT row_number() OVER (ORDER BY phase = 5, coalesce(pg_partition_root(tbl), tbl), phase,
+                                   (SELECT count(*) FROM pg_partition_ancestors(tbl)) DESC, tbl, statement, reason)::integer,
        statement, reason
 FROM steps ORDER BY 1
 $$;

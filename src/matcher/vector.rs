@@ -48,6 +48,10 @@ impl Halves {
     }
 }
 
+/// A [`Skip`].
+///
+/// # Safety
+/// The processor has AVX2.
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx2")]
 pub fn skip_with_avx2(halves: &Halves, text: &[u8]) -> usize {

@@ -1,8 +1,8 @@
 //! An error that passes through our code arrives as it was raised.
 
-use pg_test::Db;
+use pg_test::{Db, Server};
 
-use crate::support::SERVER;
+use crate::support::{INSTALLATION, SERVER};
 
 /// Every field of the error that a statement raises.
 fn fields(db: &mut Db, sql: &str) -> String {
@@ -55,4 +55,28 @@ fn from_under_another_resource_owner() {
     assert_eq!(db.answer(&format!("SET lock_timeout = 50; {build}")), Err("55P03".to_owned()));
     blocker.run("ROLLBACK");
     db.run(build);
+}
+
+#[test]
+fn from_a_worker_while_the_leader_is_matching() {
+    let server = Server::new(&INSTALLATION, &[]);
+    let mut db = server.database("");
+    let leader = db.number("SELECT pg_backend_pid()");
+    db.run(&format!(
+        "CREATE TABLE notes (id int, body text) WITH (parallel_workers = 1);
+         INSERT INTO notes SELECT n, repeat(md5(n::text), CASE WHEN n < 13 THEN 300000 ELSE 0 END) FROM generate_series(1, 3000) n;
+         CREATE INDEX ON notes USING gin (body gin_regram_ops) WHERE id < 0;
+         CREATE FUNCTION leads(id int) RETURNS bool STABLE PARALLEL SAFE COST 0.001 LANGUAGE plpgsql AS $$
+         BEGIN
+             IF pg_backend_pid() <> {leader} THEN RAISE 'no' USING ERRCODE = 'AB123', CONSTRAINT = 'kept'; END IF;
+             PERFORM pg_sleep(0.1) WHERE id % 100 = 0;
+             RETURN true;
+         END $$;
+         SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET jit = off"
+    ));
+    let error = fields(
+        &mut db,
+        "SELECT count(*) FROM notes WHERE leads(id) AND body ~ '[a-f]{3}[0-9]+[g-z]|x.y'",
+    );
+    assert!(error.contains("AB123") && error.contains("kept"), "{error}");
 }

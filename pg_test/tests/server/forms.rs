@@ -179,3 +179,20 @@ fn only_a_superuser_lets_the_index_below_a_policy() {
     db.run("RESET ROLE; SET regram.row_security = off; SET ROLE reader");
     assert!(!db.plan("EXECUTE rare").contains("by_name"));
 }
+
+#[test]
+fn a_sure_search_comes_before_one_that_may_read_all() {
+    let Some(mut db) = people(&SERVER) else { return };
+    db.run("SET plan_cache_mode = force_generic_plan");
+    for condition in [
+        "$1 <> '' AND name LIKE $1 AND ($2 IS NULL OR town ILIKE $2) AND random() < 2 ORDER BY id LIMIT 10",
+        "name = $1 AND strpos(name, (SELECT $2)) > 0",
+    ] {
+        db.run(&format!("DEALLOCATE ALL; PREPARE sure(text, text) AS {}", search(condition)));
+        let read = "SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = 'people'";
+        let before = db.number(&format!("BEGIN; {read}"));
+        db.run("EXECUTE sure('%nobody%', NULL)");
+        assert!(db.number(read) - before < 1000, "{condition}");
+        db.run("COMMIT");
+    }
+}

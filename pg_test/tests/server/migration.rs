@@ -4,7 +4,7 @@ use pg_test::Db;
 
 use crate::support::{SERVER, log_lines, stock_answer};
 
-const TABLE: &str = r#""odd; ""schema""."it's a \table""#;
+const TABLE: &str = r#""odd; ""schema"."it's a \table""#;
 
 fn with_old_indexes() -> Option<Db> {
     let mut db = SERVER.stock_database("");
@@ -17,6 +17,7 @@ fn with_old_indexes() -> Option<Db> {
            CREATE INDEX ON {TABLE} USING gin (upper("a ""name") gin_trgm_ops);
            CREATE INDEX ON {TABLE} USING gist ("a ""name" gist_trgm_ops (siglen = 64)) WITH (fillfactor = 70);
            CREATE INDEX ON {TABLE} USING gin (lower(body) gin_trgm_ops) WITH (fastupdate = off) WHERE body <> 'it''s';
+           CREATE INDEX ON logs USING gin (body gin_trgm_ops, (id + 1)) WHERE body::varchar IN ('a', 'b') AND id BETWEEN 1 AND 5;
            CREATE INDEX ON {TABLE} USING gin (upper(body) COLLATE "C" gin_trgm_ops);
            CREATE INDEX ON {TABLE} USING gist (id, body gist_trgm_ops);
            CREATE INDEX spatial ON {TABLE} USING gist (point, body gist_trgm_ops);
@@ -27,7 +28,9 @@ fn with_old_indexes() -> Option<Db> {
            CREATE TABLE high PARTITION OF parts DEFAULT PARTITION BY HASH (id);
            CREATE TABLE highest PARTITION OF high FOR VALUES WITH (MODULUS 1, REMAINDER 0);
            INSERT INTO parts TABLE logs;
-           CREATE INDEX ON parts USING gin (body gin_trgm_ops); ALTER INDEX low_body_idx SET (fastupdate = off)"#,
+           CREATE INDEX ON parts USING gin (body gin_trgm_ops); ALTER INDEX low_body_idx SET (fastupdate = off);
+           CREATE INDEX ON high USING gist (body gist_trgm_ops);
+           CREATE INDEX partly_clustering ON parts USING gist (upper(body) gist_trgm_ops); ALTER TABLE low CLUSTER ON low_upper_idx"#,
         log_lines(1, 2000)
     ));
     Some(db)
@@ -49,10 +52,9 @@ fn indexes(db: &mut Db) -> Vec<String> {
 fn every_index_moves_or_is_listed_with_its_reason() {
     let Some(mut db) = with_old_indexes() else { return };
     let all = statements(&mut db);
-    assert!(
-        all.iter()
-            .all(|statement| statement.contains("CONCURRENTLY") || statement.contains("parts"))
-    );
+    assert!(all.iter().all(|statement| statement.contains("CONCURRENTLY")
+        || statement.contains("parts")
+        || statement.contains("high")));
     all.iter().for_each(|statement| db.run(statement));
     let mut expected = [
         r#"("a ""name" tools.gin_regram_ops)"#,
@@ -71,11 +73,16 @@ fn every_index_moves_or_is_listed_with_its_reason() {
         ["ONLY public.parts", "ONLY public.high", "public.highest"]
             .map(|table| format!("t|{table} USING gin (body tools.gin_regram_ops)")),
     );
+    expected.extend(
+        ["ONLY public.parts", "ONLY public.high", "public.highest", "public.low"]
+            .map(|table| format!("t|{table} USING gist (upper(body) gist_trgm_ops)")),
+    );
+    expected.push("t|public.logs USING gin (body tools.gin_regram_ops, ((id + 1))) WHERE ((((body)::character varying)::text = ANY (ARRAY[('a'::character varying)::text, ('b'::character varying)::text])) AND ((id >= 1) AND (id <= 5)))".into());
     expected.sort();
     assert_eq!(indexes(&mut db), expected);
     let left = db.text("SELECT statement, reason FROM tools.regram_migration()");
     assert!(
-        left.lines().count() == 2
+        left.lines().count() == 3
             && left.contains("NULL|public.clustering stays")
             && left.contains("spatial stays"),
         "{left}"

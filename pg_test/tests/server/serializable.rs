@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use pg_test::Db;
 
-use crate::support::{SERVER, with_trgm};
+use crate::support::{SERVER, wait_until, with_trgm};
 
 /// Each kind of scan: its index, a search that finds the name `?`, and what its plan shows.
 const SCANS: [(&str, &str, &str); 10] = [
@@ -94,4 +94,29 @@ fn when_one_inserts_during_the_search_of_the_other() {
             assert_at_most_one_commits(&mut dbs, &name, search);
         }
     }
+}
+
+#[test]
+fn when_a_row_lands_on_a_new_page_as_the_nearest_node_starts() {
+    let Some([mut first, mut second]) = names("gin", "", 20_000) else { return };
+    first.run(
+        "CREATE TABLE other (); ALTER TABLE names ADD id serial PRIMARY KEY, ADD padding name[]; ALTER TABLE names ALTER padding SET STORAGE plain;
+         ANALYZE names;
+         CREATE FUNCTION awaited(text) RETURNS text LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN $1; END'",
+    );
+    let search = "SELECT name FROM names WHERE id > 12000 ORDER BY name <-> (SELECT awaited('zebra crossing')) LIMIT 1";
+    assert!(first.plan(search).contains("regram nearest"));
+    let mut watcher = second.another();
+    second.run(&format!("{BEGIN}; SELECT pg_advisory_xact_lock(1); TABLE other"));
+    std::thread::scope(|scope| {
+        let skewed = scope.spawn(|| {
+            first.answer(&format!("{BEGIN}; {search}; INSERT INTO other SELECT; COMMIT"))
+        });
+        wait_until(
+            &mut watcher,
+            "EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'advisory' AND datname = current_database())",
+        );
+        second.run("INSERT INTO names (name, padding) VALUES ('zebra crossing', array_fill(name '', '{120}')); COMMIT");
+        assert_eq!(skewed.join().unwrap(), Err("40001".into()));
+    });
 }

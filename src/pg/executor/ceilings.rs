@@ -25,6 +25,7 @@ pub struct Ceilings {
     /// What the statement's conditions leave: the least score, and the rows, sorted.
     floor: f64,
     allowed: Option<Vec<Row>>,
+    allows_nulls: bool,
     /// Whether those are so few that they are all visited, as if they were pending.
     skips_trees: bool,
 }
@@ -67,20 +68,23 @@ impl Ceilings {
             is_finished: false,
             floor: 0.0,
             allowed: None,
+            allows_nulls: true,
             skips_trees: false,
         }
     }
 
     pub fn stop_below(&mut self, score: f64) {
-        self.floor = self.floor.max(score);
+        (self.floor, self.allows_nulls) = (self.floor.max(score), false);
     }
 
     pub fn admits(&self, score: f32) -> bool {
         f64::from(score) >= self.floor
     }
 
-    /// Leaves out all but some sorted rows. Up to `few` of them are not worth ranking.
-    pub fn keep_only(&mut self, mut rows: Vec<Row>, few: usize) {
+    /// Leaves out all but the sorted rows that a column's condition passes. Up to `few` of them are not
+    /// worth ranking.
+    pub fn keep_only(&mut self, column: usize, mut rows: Vec<Row>, few: usize) {
+        self.allows_nulls &= column != self.ordering.column;
         rows.retain(|row| {
             self.allowed.as_ref().is_none_or(|allowed| allowed.binary_search(row).is_ok())
         });
@@ -145,7 +149,7 @@ impl Ceilings {
             return Some(best.finish());
         }
         best.pending = &self.pending;
-        if (with_all || self.ordering.nulls_first) && self.floor == 0.0 && self.allowed.is_none() {
+        if (with_all || self.ordering.nulls_first) && self.allows_nulls {
             column.read_nulls(&mut best)?;
         }
         let (beyond_all, mut allowed) = (bound.needed(f64::INFINITY), self.allowed.as_deref());

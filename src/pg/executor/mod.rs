@@ -56,6 +56,7 @@ impl Run {
         if is_drained && self.catalog.is_some() {
             node.allow_screening();
         }
+        node.watch_workers();
         let table = node.table();
         let is_indexed = table.as_ref().map_or(is_above, Relation::has_our_index);
         if is_indexed {

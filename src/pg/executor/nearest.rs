@@ -127,7 +127,7 @@ impl ByIndex {
                     let rows =
                         gin::candidates(&gin::column(&index, column), &condition, 2.0 * counting);
                     rows.into_iter().for_each(|rows| {
-                        ceilings.keep_only(rows, (counting / (2.0 * PEEK)) as usize)
+                        ceilings.keep_only(column, rows, (counting / (2.0 * PEEK)) as usize)
                     });
                 }
             }

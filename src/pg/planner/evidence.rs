@@ -9,7 +9,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 use super::census::{self, Census, Probe};
 use super::implied::Question;
 use super::reach::Target;
-use super::searched::Search;
+use super::searched::{Clause, Search};
 use crate::graph::Lookup;
 use crate::pg::condition::Condition;
 use crate::pg::memo::Memo;
@@ -102,6 +102,10 @@ impl Inquiry {
     /// Whether a search is a switch that may turn out to pass all rows.
     pub fn is_gamble(&self, search: &Search) -> bool {
         search.is_switch && self.ask(search, search.reach.targets[0]).is_unknown
+    }
+
+    pub fn has_gamble(&self, clause: &Clause) -> bool {
+        clause.tree.searches().into_iter().any(|search| self.is_gamble(search))
     }
 
     /// The share of the rows that pass all of some searches, of which the first is the rarest.

@@ -22,9 +22,7 @@ pub fn temper(searched: &Searched, inquiry: &Inquiry, paths: Vec<Path>) -> Vec<P
     let Some(search) = searches.min_by(|a, b| a.cost().total_cmp(&b.cost())) else { return paths };
     let (wait, mut tempered) = (rows::wait(searched, inquiry), Vec::new());
     // With a switch on, the index's plan would sort the whole table, so it is only handed over to.
-    let mut all = searched.clauses.iter().flat_map(|clause| clause.tree.searches());
-    let walks_first =
-        all.any(|search| inquiry.is_gamble(search)) && paths.iter().any(|path| path.is_ordered());
+    let walks_first = may_gamble(searched, inquiry) && paths.iter().any(|path| path.is_ordered());
     for path in
         paths.into_iter().filter(|path| !(walks_first && path.asks_us() && path.stands_alone()))
     {
@@ -64,13 +62,21 @@ fn delay(table: Table, path: Path, wait: Wait) -> f64 {
     wait.by_chance.max(course * course * wait.gaps[usize::from(course < 0.0)])
 }
 
-/// A walk that may hand over. Rows are then tested twice, so nothing of that may be volatile.
+/// Whether a switch is the only way to our indexes, and a walk could hand over to it.
+pub fn may_gamble(searched: &Searched, inquiry: &Inquiry) -> bool {
+    let Searched { table, clauses, .. } = searched;
+    !clauses.is_empty()
+        && clauses.iter().all(|clause| inquiry.has_gamble(clause))
+        && (!table.may_stop_early() || is_steady(*table))
+}
+
+/// A walk that hands over tests rows twice, so nothing of that may be volatile.
+fn is_steady(table: Table) -> bool {
+    table.restrictions().iter().all(|filter| !table.is_volatile(filter.clause()))
+}
+
 fn guarded(table: Table, walk: Path, search: Path) -> Option<Path> {
-    let is_steady = table
-        .restrictions()
-        .iter()
-        .all(|filter| !filter.is_gate() && !table.is_volatile(filter.clause()));
     // With a match in every so many rows, both ways take the same time.
     let patience = (FOUND_ROW * table.tuples() / table.wanted_rows()).sqrt();
-    is_steady.then(|| Plan::walk(table, walk, search, patience as usize))?
+    is_steady(table).then(|| Plan::walk(table, walk, search, patience as usize))?
 }

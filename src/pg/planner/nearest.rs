@@ -61,8 +61,11 @@ pub fn offer(searched: &Searched) -> Option<()> {
 
     let index = target.index.open();
     let filters = table.restrictions().into_iter().map(|filter| filter.clause());
-    let is_served = (!table.has_hidden_rows()
-        || (passes_policies(table) && !table.may_be_behind_barrier()))
+    let may_fail = !is_harmless(spelling.operand, &|parameter| table.is_from_subquery(parameter));
+    // A sort above a join would evaluate the key only for the rows that are left.
+    let is_early = table.is_joined() && (may_fail || ordered_by == Key::Edits);
+    let is_served = !is_early
+        && (!table.has_hidden_rows() || (passes_policies(table) && !table.may_be_behind_barrier()))
         && !filters.chain([key.expression]).any(|expression| table.is_volatile(expression))
         && gin::extent(&index).is_some()
         && Catalog::get()?.implied.is_some();
@@ -74,7 +77,6 @@ pub fn offer(searched: &Searched) -> Option<()> {
     let scoring = table::SCORING_SLOWDOWN * table::match_cost(&index, target.column, rows);
     let each = table::describe(&index, target.column, rows).recheck_cost(1.0) + scoring;
     let startup = table::counting_time(None, rows) + rows * SCORED_FIRST * each;
-    let may_fail = !is_harmless(spelling.operand, &|parameter| table.is_from_subquery(parameter));
     let conditions: Vec<_> = conditions(searched, target).collect();
     let other_time = other.cost() / units(1.0) + table.rows() * scoring;
     let ordering = Ordering {

@@ -88,13 +88,29 @@ fn implied_paths(
                 other.is_disabled() || cost::units(count as f64 * COMPILING) < other.cost()
             })
     };
-    let clauses: Vec<_> =
-        searched.clauses.iter().chain(searched.joins()).filter(is_affordable).collect();
+    // A search that is sure to narrow comes before one that may have to read the whole table.
+    let seals = |clause: &Clause| {
+        clause.tree.searches().into_iter().map(|search| search.implied.seal).min()
+    };
+    let (has_plain, may_gamble) = (
+        searched.clauses.iter().any(|clause| seals(clause) == Some(Seal::Plain)),
+        hopes::may_gamble(searched, inquiry),
+    );
+    let is_wanted = |clause: &&Clause| {
+        (may_gamble || !inquiry.has_gamble(clause))
+            && (!has_plain || seals(clause) == Some(Seal::Plain))
+    };
+    let clauses: Vec<_> = searched
+        .clauses
+        .iter()
+        .filter(is_wanted)
+        .chain(searched.joins())
+        .filter(is_affordable)
+        .collect();
     if clauses.iter().flat_map(|clause| clause.tree.searches()).all(|search| search.is_native) {
         return Vec::new();
     }
-    let implied: Vec<_> =
-        clauses.iter().map(|clause| (clause.restriction, clause.tree.condition())).collect();
+    let implied: Vec<_> = clauses.iter().flat_map(|clause| clause.conditions()).collect();
     table.implied_paths(&implied, estimator, |path| {
         let searches: Vec<_> =
             path.clauses(true).into_iter().filter_map(|clause| searched.search(clause)).collect();

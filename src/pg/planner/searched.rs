@@ -76,6 +76,20 @@ pub struct Clause {
     pub tree: Tree,
 }
 
+impl Clause {
+    /// What it implies, as the planner wants restrictions: none of them is an AND.
+    pub fn conditions(&self) -> impl Iterator<Item = (Restriction, Expr)> {
+        let trees = match &self.tree {
+            Tree::Arms(Connective::And, arms) => arms,
+            tree => std::slice::from_ref(tree),
+        };
+        trees
+            .iter()
+            .filter(|tree| !tree.searches().is_empty())
+            .map(|tree| (self.restriction, tree.condition()))
+    }
+}
+
 pub struct Searched {
     pub table: Table,
     pub targets: Vec<Target>,

@@ -47,12 +47,7 @@ impl State {
             let (scan, table) = (&raw mut (*this).node.ss, (*this).node.ss.ss_currentRelation);
             let plan = &*(*scan).ps.plan.cast::<pg_sys::CustomScan>();
             // The server has set it up for rows that are copies, without their system columns.
-            pg_sys::ExecInitScanTupleSlot(
-                run,
-                scan,
-                (*table).rd_att,
-                pg_sys::table_slot_callbacks(table),
-            );
+            version::init_scan_slot(run, scan, table);
             (*scan).ps.subPlan = null_mut();
             pg_sys::ExecAssignScanProjectionInfo(scan);
             (*scan).ps.qual = pg_sys::ExecInitQual(plan.scan.plan.qual, scan.cast());

@@ -1,12 +1,14 @@
 //! The nodes of a running plan.
 
+use std::cell::Cell;
 use std::ffi::c_void;
+use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 
 use super::catalog::Catalog;
 use super::cursor::State;
-use super::guard::guarded_fn;
+use super::guard::{guarded_fn, starting_workers};
 use super::list::{ints, items, list_of, oids};
 use super::stand_in::Compiled;
 use super::{Expr, Index, Method, Relation, Seal};
@@ -174,6 +176,39 @@ impl PlanNode {
                     .for_each(|at| (*scan.biss_RuntimeKeys.add(at)).key_expr = null);
                 (0..scan.biss_NumArrayKeys as usize)
                     .for_each(|at| (*scan.biss_ArrayKeys.add(at)).array_expr = null);
+            }
+        }
+    }
+
+    /// Sees to it that an error of the node's workers stays whole, if it arrives while we run.
+    pub fn watch_workers(self) {
+        thread_local! {
+            /// The functions of a `Gather` and of a `Gather Merge`.
+            static STOCK: [Cell<pg_sys::ExecProcNodeMtd>; 2] = const { [Cell::new(None), Cell::new(None)] };
+        }
+        unsafe extern "C-unwind" fn first_row(node: *mut PlanState) -> *mut pg_sys::TupleTableSlot {
+            // SAFETY: the node is running. It gets its own function back, and nothing is left to drop.
+            unsafe {
+                let stock = STOCK.with(|known| {
+                    known[usize::from((*node).type_ == NodeTag::T_GatherState)].get()
+                });
+                pg_sys::ExecSetExecProcNode(node, stock);
+                starting_workers((*(*node).state).es_query_cxt, || {
+                    stock.map_or(null_mut(), |stock| stock(node))
+                })
+            }
+        }
+        if let tag @ (NodeTag::T_GatherState | NodeTag::T_GatherMergeState) = self.state().type_ {
+            // Another extension may have put a function of its own into some nodes.
+            let (own, slot) =
+                (self.state().ExecProcNodeReal, usize::from(tag == NodeTag::T_GatherState));
+            let known = STOCK.with(|known| {
+                known[slot].update(|known| known.or(own));
+                known[slot].get()
+            });
+            if known.map(|function| function as usize) == own.map(|function| function as usize) {
+                // SAFETY: the node has not run yet.
+                unsafe { pg_sys::ExecSetExecProcNode(self.0, Some(first_row)) };
             }
         }
     }

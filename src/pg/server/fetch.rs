@@ -2,6 +2,7 @@
 
 use pgrx::pg_sys::ffi::pg_guard_ffi_boundary;
 use pgrx::pg_sys::{self, Snapshot, TupleTableSlot};
+use std::cell::Cell;
 
 use super::{Index, Relation, Value, version};
 use crate::graph::{OFFSET_BITS, Row};
@@ -21,8 +22,8 @@ pub(super) fn place_of(row: Row) -> pg_sys::ItemPointerData {
 pub struct Fetcher {
     table: Relation,
     raw: *mut pg_sys::IndexFetchTableData,
-    /// An index can name a place past the end, where no visible row is.
-    blocks: u32,
+    /// The table's size when it was last asked. An index can name a place past the end.
+    blocks: Cell<u32>,
 }
 
 impl Fetcher {
@@ -30,7 +31,16 @@ impl Fetcher {
     pub(super) fn new(table: Relation) -> Self {
         // SAFETY: the table is open.
         let raw = unsafe { pg_guard_ffi_boundary(|| version::begin_fetching(table.raw())) };
-        Self { raw: raw.expect("every table can fetch"), blocks: table.blocks(), table }
+        Self { raw: raw.expect("every table can fetch"), blocks: Cell::new(0), table }
+    }
+
+    /// A page that is new holds no visible row, but a serializable transaction must notice its rows.
+    fn has_page_of(&self, row: Row) -> bool {
+        let is_within = || row >> OFFSET_BITS < self.blocks.get().into();
+        if !is_within() {
+            self.blocks.set(self.table.blocks());
+        }
+        is_within()
     }
 
     /// Puts the first version of a row that a snapshot sees into a slot, if there is one.
@@ -49,7 +59,7 @@ impl Fetcher {
             let fetch =
                 (*self.table.data().rd_tableam).index_fetch_tuple.expect("every table has it");
             let is_dead = std::ptr::null_mut();
-            row >> OFFSET_BITS < self.blocks.into()
+            self.has_page_of(row)
                 && pg_guard_ffi_boundary(|| {
                     fetch(self.raw, &mut place, snapshot, slot, &mut false, is_dead)
                 })

@@ -23,6 +23,7 @@ unsafe extern "C-unwind" {
         most_block: usize,
     ) -> MemoryContext;
     fn CopyErrorData() -> *mut ErrorData;
+    fn MemoryContextAlloc(context: MemoryContext, size: usize) -> *mut c_void;
     fn MemoryContextDelete(context: MemoryContext);
     fn MemoryContextSetParent(context: MemoryContext, parent: MemoryContext);
     fn ThrowErrorData(error: *mut ErrorData);
@@ -87,6 +88,37 @@ unsafe extern "C-unwind" fn keep(frame: *mut c_void) {
             (*frame.cast::<Frame>()).error = CopyErrorData();
             pg_sys::CurrentMemoryContext = outer;
         }
+    }
+}
+
+/// Runs what starts a parallel query. A worker's error is raised under the callbacks of that moment,
+/// wherever the leader then is. So one is left among them that keeps it for the innermost guard.
+///
+/// # Safety
+/// The memory context outlasts the query, and `start` has nothing to drop.
+pub(super) unsafe fn starting_workers<R>(context: MemoryContext, start: impl FnOnce() -> R) -> R {
+    unsafe extern "C-unwind" fn keep_for_innermost(own: *mut c_void) {
+        // SAFETY: a report is in progress, and the frames below `DEPTH` are live.
+        unsafe {
+            if pg_sys::error_context_stack == own.cast() && (1..=MAX_DEPTH).contains(&{ DEPTH }) {
+                keep((&raw mut FRAMES).cast::<Frame>().add(DEPTH - 1).cast());
+            }
+        }
+    }
+    // SAFETY: by the caller's promise. After an error, whoever catches it puts the stack back.
+    unsafe {
+        let own = MemoryContextAlloc(context, size_of::<ErrorContextCallback>());
+        let (previous, callback) =
+            (pg_sys::error_context_stack, own.cast::<ErrorContextCallback>());
+        callback.write(ErrorContextCallback {
+            previous,
+            callback: Some(keep_for_innermost),
+            arg: own,
+        });
+        pg_sys::error_context_stack = callback;
+        let result = start();
+        pg_sys::error_context_stack = previous;
+        result
     }
 }
 

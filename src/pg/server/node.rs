@@ -238,6 +238,26 @@ fn giving_places(table: Table, copy: Path, expressions: &[Expr]) -> Path {
     copy
 }
 
+/// A plan below ours without its test of the clauses that read no row. Our node has that above it,
+/// and a scan under such a test gives its table's columns and not what its path asks for.
+///
+/// # Safety
+/// The plan has just been made: a scan, perhaps under that test, and perhaps under a sort.
+unsafe fn without_gate(plan: *mut pg_sys::Plan) -> *mut pg_sys::Plan {
+    // SAFETY: by the caller's promise. Any scan can compute a select list.
+    unsafe {
+        match ((*plan).type_, (*plan).lefttree) {
+            (NodeTag::T_Result, scan) if !scan.is_null() => {
+                (*scan).targetlist = (*plan).targetlist;
+                return scan;
+            }
+            (NodeTag::T_Sort, below) => (*plan).lefttree = without_gate(below),
+            _ => {}
+        }
+    }
+    plan
+}
+
 guarded_fn!(
     /// `PlanCustomPath`. The restrictions are the table's, in their order.
     fn make_plan(
@@ -261,7 +281,7 @@ guarded_fn!(
             node(pg_sys::CustomScan {
                 scan: pg_sys::Scan { plan, scanrelid: (*rel).relid },
                 flags: (*path).flags,
-                custom_plans,
+                custom_plans: list_of(items(custom_plans).map(|plan| without_gate(plan))),
                 custom_exprs: Expr::new(lists[1]).copy().raw(),
                 custom_private: lists[0],
                 methods: pg_sys::GetCustomScanMethods((*(*path).methods).CustomName, false),

@@ -18,11 +18,11 @@ pub fn watch() {
     unsafe { pg_sys::RegisterXactCallback(Some(ended), std::ptr::null_mut()) };
 }
 
-/// Of two that are equal, the later sees no row that the earlier does not.
+/// Of two that are equal, the later sees no row that the earlier does not. A transaction that has
+/// written has none, for an outer command can go on adding rows that an inner one then sees.
 #[derive(Clone, PartialEq)]
 pub struct View {
     transaction: u64,
-    command: u32,
     /// The first transaction that had not ended, and those before it that were running.
     horizon: pg_sys::TransactionId,
     running: Vec<pg_sys::TransactionId>,
@@ -40,6 +40,7 @@ impl View {
     pub(super) unsafe fn of(snapshot: pg_sys::Snapshot) -> Option<Self> {
         // SAFETY: by the caller's promise; and the arrays have so many elements.
         unsafe {
+            (pg_sys::GetTopTransactionIdIfAny() == pg_sys::InvalidTransactionId).then_some(())?;
             let snapshot = snapshot
                 .as_ref()
                 .filter(|seen| seen.snapshot_type == pg_sys::SnapshotType::SNAPSHOT_MVCC)?;
@@ -47,12 +48,7 @@ impl View {
             // A standby lists all of them among the subtransactions, and only it needs those.
             let inner = if snapshot.takenDuringRecovery { snapshot.subxcnt as usize } else { 0 };
             let running = top.chain((0..inner).map(|at| *snapshot.subxip.add(at))).collect();
-            Some(Self {
-                transaction: TRANSACTION.get(),
-                command: snapshot.curcid,
-                horizon: snapshot.xmax,
-                running,
-            })
+            Some(Self { transaction: TRANSACTION.get(), horizon: snapshot.xmax, running })
         }
     }
 }

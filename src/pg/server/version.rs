@@ -261,3 +261,22 @@ pub fn has_new_file(relation: &pg_sys::RelationData) -> bool {
             _ => { relation.rd_firstRelfilenodeSubid }
         }
 }
+
+/// Gives a scan a slot for its table's own rows.
+///
+/// # Safety
+/// The scan is being set up for this run, and the table is open.
+pub unsafe fn init_scan_slot(
+    run: *mut pg_sys::EState,
+    scan: *mut pg_sys::ScanState,
+    table: pg_sys::Relation,
+) {
+    // SAFETY: by the caller's promise.
+    unsafe {
+        let (layout, kind) = ((*table).rd_att, pg_sys::table_slot_callbacks(table));
+        cfg_select! {
+            feature = "since19" => { pg_sys::ExecInitScanTupleSlot(run, scan, layout, kind, 0) }
+            _ => { pg_sys::ExecInitScanTupleSlot(run, scan, layout, kind) }
+        }
+    }
+}

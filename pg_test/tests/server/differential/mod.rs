@@ -2,6 +2,7 @@
 //!
 //! `PAIRS` and `SEED` in the environment choose a longer or another run.
 
+mod orders;
 mod similarity;
 mod statements;
 

@@ -27,11 +27,6 @@ impl Restriction {
         unsafe { Expr::new(self.info().clause) }
     }
 
-    /// Whether it reads no row, and is tested once above the scan.
-    pub fn is_gate(self) -> bool {
-        self.info().pseudoconstant
-    }
-
     /// The restrictions that the planner has made of the tests in an OR, and this one too.
     pub fn parts(self) -> Vec<Self> {
         // SAFETY: an OR's tree, if it has one, is made of ANDs, ORs and restrictions.

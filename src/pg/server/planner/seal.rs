@@ -67,7 +67,7 @@ impl Table {
     /// A sealed copy of a bitmap path. `None` if it has a condition that cannot be sealed.
     pub(super) fn sealed(self, path: Path, seal: Seal) -> Option<Path> {
         // A recheck that is also a filter is left out of the plan.
-        let filter = self.restrictions().into_iter().find(|filter| !filter.is_gate());
+        let filter = self.restrictions().into_iter().find(|filter| !filter.info().pseudoconstant);
         self.seal_within(path, seal, filter.map_or_else(Expr::truth, |filter| filter.clause()))
     }
 

@@ -201,7 +201,8 @@ impl Table {
     }
 
     /// Whether evaluating an expression once more, or less, could show. The server's own test does
-    /// not look into subqueries, of which those that set a parameter run only once.
+    /// not look into subqueries, of which those that set a parameter run only once. And the copies of a
+    /// hashed one miss a change of an outer query's row, for the first to notice it clears the notice.
     pub fn is_volatile(&self, expression: Expr) -> bool {
         // SAFETY: the expression is live, and each subplan has its planner in that list.
         unsafe {
@@ -216,6 +217,9 @@ impl Table {
                         outwards(root).any(|outer| top == Some((&raw const *outer).cast_mut()))
                     })
                     .any(|root| pg_sys::contain_volatile_functions((*root).parse.cast()))
+            };
+            let is_volatile = |plan: &pg_sys::SubPlan| {
+                (plan.useHashTable && self.root().query_level > 1) || is_volatile(plan)
             };
             pg_sys::contain_volatile_functions(expression.raw())
                 || pg_sys::expression_returns_set(expression.raw())
