@@ -2,6 +2,7 @@
 
 use pg_test::{Db, Server};
 
+use crate::moving::dump_and_restore;
 use crate::support::{INSTALLATION, SERVER, assert_served_by, decided, stock_answer};
 
 const PEOPLE: &str = "
@@ -100,14 +101,8 @@ fn twins_serve_their_originals_also_after_a_restore() {
          CREATE INDEX joined ON people USING gin (regram_unaccent(regram_concat_ws('', name, ' in ', town)) gin_regram_ops);
          CREATE INDEX tagged ON people USING gin (regram_array_to_string(tags, ',') gin_regram_ops)",
     );
-    let dump = pg_test::succeed(SERVER.client("pg_dump").args([
-        "--inserts",
-        "--rows-per-insert=1000",
-        db.name(),
-    ]));
-    let mut restored = SERVER.stock_database("");
-    restored.run(&Vec::from_iter(dump.lines().filter(|line| !line.starts_with('\\'))).join("\n"));
-    for mut db in [db, restored.another()] {
+    let restored = INSTALLATION.has("pg_dump").then(|| dump_and_restore(&db));
+    for mut db in [db].into_iter().chain(restored) {
         db.run("ANALYZE people");
         for (index, condition) in [
             (

@@ -247,3 +247,21 @@ fn the_nearest_rows_can_be_locked_and_updated_through_a_cursor() {
         assert_eq!(locked.join().unwrap(), ["0|t", "-12|t"]);
     });
 }
+
+#[test]
+fn an_unsure_character_costs_only_its_own_trigrams() {
+    let has_icu = SERVER.connect("postgres").has_collation("en-x-icu");
+    let icu = has_icu.then_some(("LOCALE_PROVIDER icu ICU_LOCALE 'en'", "İstanbul ΟΔΟΣ"));
+    for (options, name) in
+        [("ENCODING EUC_JP LOCALE 'ja_JP.eucjp'", "東京都 大田区")].into_iter().chain(icu)
+    {
+        let mut db = SERVER.database(options);
+        if !db.with_contrib(&["pg_trgm"]) {
+            return;
+        }
+        db.run(&format!("{NAMES}; INSERT INTO names VALUES (-3, '{name}')"));
+        let query = format!("SELECT id FROM names WHERE name % '{name} x'");
+        assert_eq!(db.answer(&query), stock_answer(&mut db, &query));
+        assert!(scored(&mut db, &query) < 300, "{options}");
+    }
+}

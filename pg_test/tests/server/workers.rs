@@ -37,7 +37,8 @@ fn is_parallel(server: &Server, db: &mut Db, command: &str) -> bool {
 #[test]
 fn workers_build_where_that_is_safe_and_a_standby_gets_their_pages() {
     let mut server = Server::new(&INSTALLATION, &["autovacuum = off"]);
-    let (mut db, standby) = (logs(&server, ""), server.standby());
+    let (mut db, standby) =
+        (logs(&server, ""), INSTALLATION.has("pg_basebackup").then(|| server.standby()));
     assert!(!is_parallel(
         &server,
         &mut logs(&server, "TEMPORARY"),
@@ -77,11 +78,13 @@ fn workers_build_where_that_is_safe_and_a_standby_gets_their_pages() {
     assert_index_is_whole(&mut db, "logs");
     assert_gin_is_sound(&mut db, "tested");
     let (name, written) = (db.name().to_owned(), db.text("SELECT pg_current_wal_lsn()"));
-    wait_until(
-        &mut standby.connect("postgres"),
-        &format!("pg_last_wal_replay_lsn() >= '{written}'"),
-    );
-    assert_index_is_whole(&mut standby.connect(&name), "logs");
+    if let Some(standby) = standby {
+        wait_until(
+            &mut standby.connect("postgres"),
+            &format!("pg_last_wal_replay_lsn() >= '{written}'"),
+        );
+        assert_index_is_whole(&mut standby.connect(&name), "logs");
+    }
     db.run(&format!("INSERT INTO logs {}", log_lines(40_000, 45_000)));
     db.run("VACUUM logs");
     server.crash();

@@ -155,7 +155,7 @@ impl Ceilings {
         let (beyond_all, mut allowed) = (bound.needed(f64::INFINITY), self.allowed.as_deref());
         let mut least = self.needed().max(if with_all { 0 } else { bound.assumed() + 1 });
         bound.count(&column, gin::extent(index)?, least, |row, ceiling| {
-            if self.admits(ceiling) && allowed.as_mut().is_none_or(|rows| skip_to(rows, row)) {
+            if allowed.as_mut().is_none_or(|rows| skip_to(rows, row)) && self.admits(ceiling) {
                 best.offer(Rank::new(self.merit_of_score(ceiling), row));
             }
             // Rows come in order, so one that only ties with the cutoff ranks after it.

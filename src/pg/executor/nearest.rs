@@ -22,7 +22,7 @@ const GROWTH: usize = 16;
 /// Nanoseconds to fetch and to peek at a row, and to score each byte.
 pub const FETCH: f64 = 1000.0;
 pub const PEEK: f64 = 200.0;
-const BYTE: f64 = 5.0;
+const BYTE: f64 = 8.0;
 
 /// Rows that are peeked at together.
 pub const BATCH: usize = 32;

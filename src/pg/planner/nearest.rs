@@ -17,9 +17,8 @@ const SCORED_FIRST: f64 = 0.005;
 /// Rows of another index that are quicker to score than ours is to read.
 const FEW_ROWS: usize = 200;
 
-/// The share of the other plan's cost after which that takes over. The planner's costs are for
-/// pages that may have to be read, so this is about its whole time when they are cached.
-const BUDGET_SHARE: f64 = 0.4;
+/// The share of the other plan's cost after which that takes over. It is what the node can lose.
+const BUDGET_SHARE: f64 = 0.25;
 
 /// Offers a path that gives the rows in the query's order, if that is one of similarity.
 ///

@@ -40,9 +40,10 @@ impl Searched {
 
 /// Whether [`correct`] will estimate the table again for the sake of a column.
 pub fn estimates_column(table: Table, attribute: i16) -> bool {
-    Searched::of(table)
-        .witnessed()
-        .any(|(search, _)| search.spelling.value.column() == Some(attribute))
+    let searched = Searched::of(table);
+    let columns =
+        || searched.witnessed().filter_map(|(search, _)| search.spelling.value.column()).collect();
+    searched.estimated_columns.get_or_init(columns).contains(&attribute)
 }
 
 /// Replaces the estimates that the index knows better.

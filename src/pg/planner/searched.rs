@@ -3,7 +3,7 @@
 use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::implied::{Context, Implied, has_other_index_for};
 use super::optional;
@@ -95,6 +95,8 @@ pub struct Searched {
     pub targets: Vec<Target>,
     /// Those on this table alone.
     pub clauses: Vec<Clause>,
+    /// Kept here for `rows`, which is asked once for each test.
+    pub estimated_columns: OnceCell<FxHashSet<i16>>,
     joins: OnceCell<Vec<Clause>>,
     /// Each search by its test, and by its condition.
     by_clause: RefCell<FxHashMap<Expr, Rc<Search>>>,
@@ -103,11 +105,12 @@ pub struct Searched {
 impl Searched {
     pub fn of(table: Table) -> Rc<Self> {
         table.note(|| {
-            let (joins, by_clause) = Default::default();
+            let (estimated_columns, joins, by_clause) = Default::default();
             let mut searched = Self {
                 table,
                 targets: Target::all_of(table),
                 clauses: Vec::new(),
+                estimated_columns,
                 joins,
                 by_clause,
             };
