@@ -90,6 +90,8 @@ fn build_and_update(version: &str, commit: &str) {
     // Its own set-up could upgrade the machine's server, and ours has done what is needed.
     std::fs::write(checkout.join("scripts/setup"), "#!/bin/sh\n").unwrap();
     let environment = succeed(Command::new("scripts/describe-server").current_dir(repository()));
+    let describing = format!("#!/bin/sh\ncat <<'END'\n{}\nEND\n", environment.trim());
+    std::fs::write(checkout.join("scripts/describe-server"), describing).unwrap();
     make(
         &checkout,
         &installation.pg_config,

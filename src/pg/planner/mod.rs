@@ -4,7 +4,7 @@
 //! to be equally common, and knows only four operators of ours. So, for a table that is searched:
 //!
 //! 1. `searched` reads each clause once. `reach` finds the indexes that hold its value, and
-//!    `implied` the condition that they may be asked.
+//!    `implied` the condition that they may be asked. `twins` and `optional` help with some forms.
 //! 2. `evidence` asks the index about each such search, by a `census` of its candidates, and `rows`
 //!    corrects the table's estimate.
 //! 3. `paths` has the server make the table's paths again, at their real `cost`, and with their
