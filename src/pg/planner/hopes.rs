@@ -1,8 +1,8 @@
 //! The paths that walk a table in the hope of meeting enough matches early.
 //!
 //! Where the index has shown how many matches there are and where they lie, such a path is charged
-//! for the wait. Where the operand is not known, nothing overrules the planner's choice. But the walk
-//! then gets our own node above it, which hands over to the index if the hope fails.
+//! for the wait. Where the operand is not known, the walk gets our own node above it, which hands
+//! over to the index if the hope fails.
 
 use super::evidence::Inquiry;
 use super::rows::{self, Wait};
@@ -12,6 +12,9 @@ use crate::pg::server::{Parameter, Path, Table};
 
 /// How many rows of a walk take as long as one that is found through the index.
 const FOUND_ROW: f64 = 3.0;
+
+/// A share of a cost that the planner still tells from the whole.
+const NEARLY: f64 = 0.9;
 
 pub fn temper(searched: &Searched, inquiry: &Inquiry, paths: Vec<Path>) -> Vec<Path> {
     let table = searched.table;
@@ -38,19 +41,21 @@ pub fn temper(searched: &Searched, inquiry: &Inquiry, paths: Vec<Path>) -> Vec<P
                 .then(|| table.sorted_like(search, path))
                 .flatten(),
         );
-        tempered.push(
-            (is_dearer && wait.is_unknown)
-                .then(|| guarded(table, path, search))
-                .flatten()
-                .unwrap_or(path),
-        );
+        let walk = (is_dearer && wait.is_unknown).then(|| guarded(table, path, search)).flatten();
+        // The index's plan would sort all matches of a common word, and this one loses little on a
+        // rare one. So it takes the place of that plan.
+        let share = (table.wanted_rows() / table.rows()).min(1.0);
+        if let Some(walk) = walk.filter(|walk| walk.is_ordered() && !table.is_joined()) {
+            walk.cap(share, NEARLY * search.cost());
+        }
+        tempered.push(walk.unwrap_or(path));
     }
     // A generic plan is taken if it looks as cheap as the custom ones, which know their words.
     let is_generic = searched.clauses.iter().any(|clause| {
         clause.restriction.clause().any(&mut |node| node.parameter() == Some(Parameter::External))
     });
     if wait.is_unknown && is_generic && !table.is_joined() {
-        let least = search.cost();
+        let least = NEARLY * NEARLY * search.cost();
         tempered.iter().for_each(|path| path.surcharge(least));
     }
     tempered

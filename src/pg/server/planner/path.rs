@@ -30,11 +30,20 @@ impl Path {
         self.info().parallel_workers > 0
     }
 
-    /// Whether a setting such as `enable_seqscan` forbids it, where its cost does not tell.
+    /// Makes a share of its rows cost no more than so much.
+    pub fn cap(self, share: f64, most: f64) {
+        let startup = self.info().startup_cost;
+        if startup + share * (self.cost() - startup) > most {
+            // SAFETY: the path is live, and is in no list yet.
+            unsafe { ((*self.0).startup_cost, (*self.0).total_cost) = (most, most) };
+        }
+    }
+
     pub fn is_ordered(self) -> bool {
         !self.info().pathkeys.is_null()
     }
 
+    /// Whether a setting such as `enable_seqscan` forbids it, where its cost does not tell.
     pub fn is_disabled(self) -> bool {
         version::is_disabled(self.info())
     }
