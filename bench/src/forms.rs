@@ -1,5 +1,7 @@
 //! The searches that pg_trgm's index cannot serve.
 
+use std::collections::BTreeSet;
+
 use pg_test::{Server, literal};
 
 use crate::corpus::{self, PROSE};
@@ -77,13 +79,17 @@ pub fn edits(server: &Server) {
     sweeps.table.print();
 
     let ours = &mut sweeps.contenders[0];
-    ours.load(PROSE.name, &(PROSE.rows)());
+    let rows = (PROSE.rows)();
+    ours.load(PROSE.name, &rows);
     ours.build(PROSE.name);
-    let words = corpus::WORDS.iter().filter(|word| word.chars().count() == 12);
+    let words = rows.iter().flat_map(|row| row.split(' '));
+    let words =
+        words.filter(|word| word.len() == 12 && word.bytes().all(|byte| byte.is_ascii_lowercase()));
+    let words = BTreeSet::from_iter(words).into_iter();
     let words = fastrand::Rng::with_seed(8).choose_multiple(words, 20);
     let [exact, edited] =
         ["body ILIKE '%' || ? || '%'", "regram_edits(body, ?, 'i') <= 1"].map(|test| {
-            let time = |word: &&String| {
+            let time = |word: &&str| {
                 let query = format!(
                     "SELECT count(*) FROM prose WHERE {}",
                     test.replace('?', &literal(word))
