@@ -14,7 +14,14 @@ const TOASTED_BYTE: f64 = 4.0;
 
 /// Nanoseconds for a bitmap scan to visit a cached page, and to get one row from it.
 const PAGE: f64 = 2400.0;
-const FETCH: f64 = 200.0;
+const ROW_OF_PAGE: f64 = 200.0;
+
+/// Nanoseconds for the server to fetch a row by its place, and for us to peek at it.
+pub const FETCH: f64 = 1000.0;
+pub const PEEK: f64 = 200.0;
+
+/// Nanoseconds to compile a pattern and choose its keys.
+pub const COMPILING: f64 = 20_000.0;
 
 /// Long values have more keys, so the false candidates are longer than the average value.
 const SIZE_BIAS: f64 = 3.0;
@@ -39,7 +46,7 @@ pub fn describe(index: &Index, column: usize, rows: f64) -> Table {
         rows,
         pages: index.table().blocks().into(),
         page_cost: PAGE,
-        row_cost: FETCH + SIZE_BIAS * match_cost(index, column, rows),
+        row_cost: ROW_OF_PAGE + SIZE_BIAS * match_cost(index, column, rows),
     }
 }
 

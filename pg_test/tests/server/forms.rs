@@ -117,6 +117,7 @@ fn twins_serve_their_originals_also_after_a_restore() {
                 "lower(elsewhere.unaccent(concat(name, ' in ', town))) LIKE '%emile zola in%'",
             ),
             ("joined", "elsewhere.unaccent(concat(name, concat(' in '::text, town))) ~ ' in Zold'"),
+            ("joined", "elsewhere.unaccent(regram_concat_ws('', name, ' in ', town)) ~ ' in Zold'"),
             ("tagged", "array_to_string(tags, ',') ILIKE '%IST,CRI%'"),
         ] {
             assert_served_by(&mut db, index, &search(condition));
@@ -171,6 +172,8 @@ fn only_a_superuser_lets_the_index_below_a_policy() {
         );
     }
     assert!(db.plan("EXECUTE rare").contains("by_name"));
+    let invalid = search("id < -1 AND regexp_like(name, concat('(', 'zol'))");
+    assert_eq!(db.answer(&invalid), Ok(Vec::new()));
     db.run("RESET ROLE; SET regram.row_security = off; SET ROLE reader");
     assert!(!db.plan("EXECUTE rare").contains("by_name"));
 }

@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use crate::support::{SERVER, assert_index_is_whole, create_logs, log_lines, wait_until};
+use crate::support::{METHODS, SERVER, assert_index_is_whole, create_logs, log_lines, wait_until};
 
 /// It takes the stock compiler seconds.
 const SLOW_TO_COMPILE: &str = r"(\y|a?){200}";
@@ -97,6 +97,34 @@ fn an_added_condition_runs_no_subquery_that_the_filter_would_not() {
         let test = test.replace('#', "(SELECT body FROM logs)");
         assert_eq!(db.number(&format!("SELECT count(*) FROM logs WHERE id < 0 AND {test}")), 0);
     }
+}
+
+#[test]
+fn no_estimate_raises_the_error_of_a_pattern_that_no_row_reaches() {
+    for method in METHODS {
+        let mut db = SERVER.database("");
+        create_logs(&mut db, method, 5000);
+        for test in [
+            "regexp_like(body, concat('(', 'user'))",
+            "regexp_like(lower(body), concat('user', '{2,1}'))",
+        ] {
+            let query = format!("SELECT id FROM logs WHERE id < 0 AND {test}");
+            assert_eq!(db.answer(&query), Ok(Vec::new()), "{method}: {test}");
+        }
+    }
+}
+
+#[test]
+fn setting_row_security_to_its_value_keeps_the_cached_plans() {
+    let mut db = SERVER.database("");
+    db.run(
+        "CREATE SEQUENCE plans; CREATE FUNCTION planned() RETURNS bigint IMMUTABLE LANGUAGE plpgsql
+             AS $$ BEGIN RETURN nextval('plans'); END $$;
+         PREPARE counted AS SELECT planned()",
+    );
+    let mut plans =
+        |value| db.number(&format!("SET regram.row_security = {value}; EXECUTE counted"));
+    assert_eq!(["off", "off", "on", "on", "off"].map(&mut plans), [1, 1, 2, 2, 3]);
 }
 
 #[test]

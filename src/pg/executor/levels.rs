@@ -6,7 +6,7 @@ use std::collections::BinaryHeap;
 use rustc_hash::FxHashSet;
 
 use super::edits::Ruler;
-use super::nearest::{BATCH, FETCH, Outcome, PEEK, Sorted};
+use super::nearest::{Outcome, Sorted};
 use crate::graph::Row;
 use crate::interrupt;
 use crate::pg::condition::Condition;
@@ -14,11 +14,14 @@ use crate::pg::gin;
 use crate::pg::server::cursor::Cursor;
 use crate::pg::server::node::Ordering;
 use crate::pg::server::{Index, Peek};
+use crate::pg::table::{FETCH, PEEK};
 
 pub struct ByLevels {
     ordering: Ordering,
     index: Index,
     query: Option<Vec<u8>>,
+    /// If values can be measured without fetching their rows.
+    peek: Option<(Peek, Ruler)>,
     /// No row that has not been seen is nearer than this.
     horizon: u32,
     seen: FxHashSet<Row>,
@@ -31,7 +34,9 @@ impl ByLevels {
     pub fn new(cursor: &Cursor, ordering: Ordering) -> Self {
         let (query, index, budget) =
             (cursor.query(), cursor.begin_reading(&ordering), 1000.0 * f64::from(ordering.budget));
+        let ruler = query.as_deref().filter(|_| ordering.is_on_column).and_then(Ruler::new);
         Self {
+            peek: Peek::new(&index, ordering.column).zip(ruler),
             ordering,
             index,
             query,
@@ -66,15 +71,12 @@ impl ByLevels {
             (self.query.as_ref()?, self.ordering.column, self.horizon.max(1));
         let condition = Condition::of_text(query, edits, self.index.collation(column));
         let mut rows = gin::candidates(&gin::column(&self.index, column), &condition, self.budget)?;
-        let mut peek = Peek::new(&self.index, column)
-            .zip(Ruler::new(query))
-            .filter(|_| self.ordering.is_on_column);
-        self.budget -= rows.len() as f64 * if peek.is_some() { PEEK } else { FETCH };
+        self.budget -= rows.len() as f64 * if self.peek.is_some() { PEEK } else { FETCH };
         (self.budget > 0.0).then_some(())?;
         rows.retain(|&row| self.seen.insert(row));
-        for batch in rows.chunks(BATCH) {
+        for batch in rows.chunks(Peek::BATCH) {
             interrupt::check();
-            let peeked = peek.as_mut().and_then(|(peek, ruler)| {
+            let peeked = self.peek.as_mut().and_then(|(peek, ruler)| {
                 Some(Vec::from_iter(peek.values(batch)?.map(|value| ruler.measure(value?, None))))
             });
             for (at, &row) in batch.iter().enumerate() {
@@ -98,6 +100,6 @@ impl ByLevels {
 
     /// Frees its memory, without a call to the server.
     pub fn abandon(self) {
-        std::mem::forget(self.index);
+        std::mem::forget((self.index, self.peek.map(|(peek, _)| peek)));
     }
 }

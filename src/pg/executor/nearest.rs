@@ -9,7 +9,8 @@ use crate::pg::condition::Condition;
 use crate::pg::server::cursor::Cursor;
 use crate::pg::server::node::Ordering;
 use crate::pg::server::{Index, Peek, settings};
-use crate::pg::{gin, table, words};
+use crate::pg::table::{self, FETCH, PEEK};
+use crate::pg::{gin, words};
 use crate::similarity::{Candidates, Nearest, Rank, Scorer};
 
 /// Bytes for the rows that are held, however small `work_mem` is. Each overflow costs a pass.
@@ -19,13 +20,8 @@ const LEAST_MEMORY: usize = 32 << 20;
 const FIRST_SORTED: usize = 4096;
 const GROWTH: usize = 16;
 
-/// Nanoseconds to fetch and to peek at a row, and to score each byte.
-pub const FETCH: f64 = 1000.0;
-pub const PEEK: f64 = 200.0;
+/// Nanoseconds to score each byte.
 const BYTE: f64 = 8.0;
-
-/// Rows that are peeked at together.
-pub const BATCH: usize = 32;
 
 fn memory() -> usize {
     settings::get().work_mem.max(LEAST_MEMORY)
@@ -191,7 +187,7 @@ impl Candidates for Visit<'_> {
         let is_due =
             *budget >= 0.0 && batch.last().is_some_and(|next| !peeked.contains_key(&next.row));
         let Some((peek, scorer)) = slot.as_mut().filter(|_| is_due) else { return };
-        let rows: Vec<_> = batch.iter().rev().take(BATCH).map(|rank| rank.row).collect();
+        let rows: Vec<_> = batch.iter().rev().take(Peek::BATCH).map(|rank| rank.row).collect();
         peeked.clear();
         for (&row, value) in rows.iter().zip(peek.values(&rows).into_iter().flatten()) {
             *budget -= PEEK + BYTE * value.map_or(0, <[u8]>::len) as f64;

@@ -11,10 +11,8 @@ use crate::pattern::Operator;
 use crate::pg::decided::counted;
 use crate::pg::searches::{self, Syntax};
 use crate::pg::server::{Invocation, StandIn, Value};
+use crate::pg::table::COMPILING;
 use crate::search::Lease;
-
-/// Nanoseconds to compile a pattern.
-const COMPILING: usize = 20_000;
 
 /// Regexes that are remembered as having been left to the stock engine once.
 const MAX_SEEN: usize = 1 << 14;
@@ -103,7 +101,7 @@ impl Matching {
         // The stock engine is the faster for a pattern that does not last. Its `LIKE` compiles
         // nothing. A regex it has to compile too, so ours pays as soon as one comes back.
         let is_like = syntax.is_like();
-        let search = if change == Change::First || self.spent > COMPILING {
+        let search = if change == Change::First || self.spent > COMPILING as usize {
             Some(searches::get(call.bytes(1), syntax, collation))
         } else if change == Change::Another {
             if is_like {

@@ -8,25 +8,19 @@ use crate::interrupt;
 use crate::matcher::Verdict;
 use crate::pg::condition::Judge;
 use crate::pg::server::{self, Peek};
+use crate::pg::table::{FETCH, PEEK};
 
-/// Rows that are peeked at together.
-const BATCH: usize = 32;
-
-/// Rows that tell whether that will pay.
+/// Rows that tell whether peeking will pay.
 const PROBED: usize = 8;
 
-/// Nanoseconds for the server to fetch a row, and for us to peek at it.
-const FETCH: i64 = 1000;
-const PEEK: i64 = 200;
-
 /// Nanoseconds that peeking may lose before it is given up.
-const CREDIT: i64 = 20_000;
+const CREDIT: f64 = 20_000.0;
 
 pub struct Screen<'a> {
     peek: Peek,
     judge: Judge<'a>,
-    credit: i64,
-    allowance: i64,
+    credit: f64,
+    allowance: f64,
 }
 
 impl<'a> Screen<'a> {
@@ -37,7 +31,7 @@ impl<'a> Screen<'a> {
             peek: Peek::new(column.pages, column.number)?,
             judge,
             credit: CREDIT,
-            allowance: allowance as i64,
+            allowance,
         })
     }
 
@@ -54,10 +48,10 @@ impl<'a> Screen<'a> {
 
     pub fn pass(&mut self, rows: &[Row]) -> Vec<Row> {
         let mut passed = Vec::new();
-        for batch in rows.chunks(BATCH) {
-            let pays = self.credit > 0 && self.allowance > 0 && !server::is_cache_cold();
+        for batch in rows.chunks(Peek::BATCH) {
+            let pays = self.credit > 0.0 && self.allowance > 0.0 && !server::is_cache_cold();
             if !pays || self.pass_batch(batch, &mut passed).is_none() {
-                self.credit = 0;
+                self.credit = 0.0;
                 passed.extend(batch);
             }
         }
@@ -67,9 +61,9 @@ impl<'a> Screen<'a> {
     /// `None` if a page is not at hand.
     fn pass_batch(&mut self, rows: &[Row], passed: &mut Vec<Row>) -> Option<()> {
         interrupt::check();
-        let each_byte = if matches!(self.judge, Judge::Similar(..)) { 5 } else { 1 };
+        let each_byte = if matches!(self.judge, Judge::Similar(..)) { 5.0 } else { 1.0 };
         for (&row, value) in rows.iter().zip(self.peek.values(rows)?) {
-            let cost = PEEK + each_byte * value.map_or(0, <[u8]>::len) as i64;
+            let cost = PEEK + each_byte * value.map_or(0, <[u8]>::len) as f64;
             self.allowance -= cost;
             if value.is_some_and(|value| self.judge.verdict(value) == Verdict::NoMatch) {
                 self.credit += FETCH - PEEK;

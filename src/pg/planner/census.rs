@@ -17,8 +17,7 @@ const ENOUGH: usize = 8;
 /// Candidates that are rechecked whatever the allowance, and the most.
 const RECHECKED: [f64; 2] = [8.0, 512.0];
 
-/// Nanoseconds to fetch a row, and the bytes of a value that is worth unpacking.
-const FETCH: f64 = 1000.0;
+/// The bytes of a value that is worth unpacking.
 const MAX_VALUE: usize = 128 << 10;
 
 /// A page of results, whose last row tells where a table's matches begin.
@@ -61,7 +60,8 @@ pub fn take(probes: &[Probe], allowance: f64) -> Option<Census> {
         .zip(&indexes)
         .filter_map(|(probe, index)| Some((probe.condition.judge()?, probe, index)));
     let mut jury = Jury { sampler, judges: judges.collect(), rechecked: 0 };
-    let each = FETCH + 4.0 * table::match_cost(index, number, probes[0].target.index.tuples());
+    let each =
+        table::FETCH + 4.0 * table::match_cost(index, number, probes[0].target.index.tuples());
     let most = (allowance / each).min(candidates / FEW).clamp(RECHECKED[0], RECHECKED[1]) as usize;
     census.matches =
         jury.count(&found.rows, most) * weight + jury.count(&found.others, most) + unseen;

@@ -12,11 +12,13 @@ use super::reach::Target;
 use super::searched::{Clause, Search};
 use crate::graph::Lookup;
 use crate::pg::condition::Condition;
+use crate::pg::gin;
 use crate::pg::memo::Memo;
+use crate::pg::searches::{self, Syntax};
 use crate::pg::server::datum::Field;
 use crate::pg::server::{Expr, Table};
 use crate::pg::spellings::{self, Test};
-use crate::pg::{gin, table};
+use crate::pg::table::{self, COMPILING};
 use crate::search::Lease;
 
 /// The share of rows that a search is expected to pass when it is not known yet.
@@ -29,8 +31,7 @@ const SWITCH_SHARE: f64 = 0.015;
 const MAX_PATTERNS: usize = 96;
 const UNKNOWN_LIST: f64 = 10.0;
 
-/// Nanoseconds to compile a pattern and choose its keys, and for each of its bytes.
-pub const COMPILING: f64 = 20_000.0;
+/// Nanoseconds to compile each byte of a pattern.
 const EACH_BYTE: f64 = 2000.0;
 
 /// Planning may take so many nanoseconds, and this share of the cheapest plan so far.
@@ -159,7 +160,7 @@ impl Inquiry {
     fn of_all(&self, search: &Search, target: Target, mut all: Vec<Vec<Field>>) -> Evidence {
         all.sort_by_key(|fields| bytes(fields));
         let is_blind = !target.is_gin() || self.table.has_hidden_rows();
-        let each_share = is_blind.then(|| self.stock_share(search) / all.len() as f64);
+        let each_share = is_blind.then(|| self.stock_share(search, &all) / all.len() as f64);
         let mut seen = Vec::new();
         for fields in all.iter().take(MAX_PATTERNS).take_while(|_| self.budget.get() > 0.0) {
             self.spend(COMPILING + EACH_BYTE * bytes(fields).min(50) as f64);
@@ -268,12 +269,23 @@ impl Inquiry {
     }
 
     /// The stock estimate. That of another spelling is a blind guess, so its pattern's is taken.
-    fn stock_share(&self, search: &Search) -> f64 {
+    fn stock_share(&self, search: &Search, all: &[Vec<Field>]) -> f64 {
         let Question::Pattern(operator, pattern, is_any) = search.implied.question else {
             return UNKNOWN_SHARE;
         };
         if search.is_native && search.context.is_whole {
             return self.table.share(search.context.restriction);
+        }
+        // The estimator runs a pattern, and would raise its error early. A long list is not tried.
+        let is_valid = |fields: &Vec<Field>| match fields[..] {
+            [Field::Text(text)] => {
+                let (syntax, collation) = (Syntax::Operator(operator), search.implied.collation);
+                searches::get(text, syntax, collation).pattern().is_some()
+            }
+            _ => true,
+        };
+        if all.len() > MAX_PATTERNS || !all.iter().all(is_valid) {
+            return (UNKNOWN_SHARE * all.len() as f64).min(1.0);
         }
         let (operator, arguments) =
             (spellings::builtin(operator).operator, [search.spelling.value, pattern]);

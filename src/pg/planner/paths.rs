@@ -1,11 +1,12 @@
 //! The paths of a searched table.
 
-use super::evidence::{COMPILING, Inquiry};
+use super::evidence::Inquiry;
 use super::reach::Target;
 use super::searched::{Clause, Searched};
 use super::{cost, hopes, nearest, rows};
 use crate::pg::server::{self, IndexPath, Path, Restriction, Seal, Table};
 use crate::pg::spellings::Spelling;
+use crate::pg::table::COMPILING;
 
 /// Pages that a lookup by another index may read at random, for us to leave the table alone.
 const LOOKUP_PAGES: f64 = 4.0;

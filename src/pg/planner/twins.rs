@@ -16,13 +16,16 @@ pub fn stands_for(key: Expr, value: Expr) -> bool {
 }
 
 fn is_same(key: Expr, value: Expr, depth: usize) -> bool {
-    let (key, value) = (key.bare().bare_array(), value.bare().bare_array());
+    let (key, value) = (key.bare().bare_array().bare(), value.bare().bare_array().bare());
+    if key.equals(value) {
+        return true;
+    }
     if let (Some(Field::Text(key)), Some(Field::Text(value))) = (key.constant(), value.constant()) {
         return key == value;
     }
     let (Some(held), Some(called), Some(depth)) = (key.call(), value.call(), depth.checked_sub(1))
     else {
-        return key.equals(value);
+        return false;
     };
     let are_same = |keys: &[Expr], values: &[Expr]| {
         keys.len() == values.len()

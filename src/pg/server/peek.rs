@@ -35,6 +35,9 @@ pub struct Peek {
 }
 
 impl Peek {
+    /// Rows that are best peeked at together.
+    pub const BATCH: usize = 32;
+
     /// For the table's column that one of our columns holds, unless it holds an expression.
     pub fn new(index: &Index, column: usize) -> Option<Self> {
         let table = Some(index.table()).filter(|table| table.is_heap() && index.is_ours(column))?;

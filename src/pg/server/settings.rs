@@ -1,5 +1,6 @@
 //! The server's own settings that we go by.
 
+use std::cell::Cell;
 use std::ffi::{CStr, c_void};
 
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting, pg_sys};
@@ -45,16 +46,21 @@ pub fn is_pending_list_limit_set() -> bool {
     source != Some(pg_sys::GucSource::PGC_S_DEFAULT)
 }
 
-/// Defines a switch that only a superuser may set, and on which cached plans depend.
+/// Defines the one switch that only a superuser may set, and on which cached plans depend.
 pub fn define_privilege(
     name: &'static CStr,
     [short, long]: [&'static CStr; 2],
     setting: &'static GucSetting<bool>,
 ) {
+    thread_local! {
+        static PRIVILEGE: Cell<bool> = const { Cell::new(false) };
+    }
     guarded_fn!(
-        fn forget_plans(_value: bool, _extra: *mut c_void) {
-            // SAFETY: it only marks the plans, and the server calls it from such hooks too.
-            unsafe { pg_sys::ResetPlanCache() };
+        fn forget_plans(value: bool, _extra: *mut c_void) {
+            if PRIVILEGE.replace(value) != value {
+                // SAFETY: it only marks the plans, and the server calls it from such hooks too.
+                unsafe { pg_sys::ResetPlanCache() };
+            }
         }
     );
     let (context, flags) = (GucContext::Suset, GucFlags::default());
