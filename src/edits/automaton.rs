@@ -160,11 +160,14 @@ impl Automaton {
 
     /// Gives its number, and the kinds of its members.
     fn add_set(&mut self, set: &CharSet, locale: &Locale) -> (usize, Kinds) {
-        let (all, mut kinds) = ((self.told | OTHER) & !EDGE, 0);
-        _ = members(set, locale).find(|&code| {
+        let (wanted, mut kinds) = (self.told & WORD | OTHER, 0);
+        for code in members(set, locale) {
             kinds |= self.kind(code, locale);
-            kinds == all
-        });
+            // They come in order, so by then a newline has been seen.
+            if code >= 0x0A && kinds & wanted == wanted {
+                break;
+            }
+        }
         self.sets.push((set.clone(), set.ascii(locale).fold(0, |bits, member| bits | 1 << member)));
         (self.sets.len() - 1, kinds)
     }

@@ -22,7 +22,8 @@ mod line;
 
 use std::rc::Rc;
 
-use crate::locale::{Class, Code, Encoding, Locale};
+use crate::interrupt;
+use crate::locale::{Class, Code, Locale};
 use crate::pattern::{CharSet, Declined, Node};
 use automaton::Automaton;
 pub use line::Line;
@@ -89,24 +90,27 @@ fn contains(set: &CharSet, code: Code, locale: &Locale) -> bool {
     set.contains(code, |class| locale.in_class(class, code))
 }
 
-/// Some characters of a set that an edit could write. Where a set has a letter of a word, or any
-/// other character, one is among them.
+/// The characters of a set that an edit could write, those of ASCII first.
 fn members<'a>(set: &'a CharSet, locale: &'a Locale) -> impl Iterator<Item = Code> {
-    /// Characters that are tried from the start of each range, and of each gap after one.
+    /// The server is asked about each character of a class. So only a few are tried, from the start
+    /// of each range and of each gap, and from some blocks of letters, digits and signs.
     const TRIED: Code = 256;
+    const BLOCKS: [Code; 6] = [128, 0x600, 0x2000, 0x3000, 0xA1A1, 0xB0A1];
 
-    let starts = set
-        .ranges()
-        .iter()
-        .flat_map(|&(first, last)| [first.max(128), last.saturating_add(1).max(128)]);
-    let starts = starts.chain([128, 0x600, 0x2000, 0x3000, 0xA1A1, 0xB0A1]);
-    let is_character = |&code: &Code| match locale.encoding {
-        Encoding::Multibyte(charset) => charset.to_unicode(code).is_some(),
-        encoding => encoding.encode(code).is_some(),
+    let ranges = if set.is_explicit() {
+        set.ranges().to_vec()
+    } else if set.classes().next().is_none() {
+        vec![(0, Code::MAX)]
+    } else {
+        let edges = set.ranges().iter().flat_map(|&(first, last)| [first, last.saturating_add(1)]);
+        edges.chain(BLOCKS).map(|start| (start, start.saturating_add(TRIED))).collect()
     };
-    let beyond = starts.flat_map(|start| start..start.saturating_add(TRIED));
-    let beyond = beyond.filter(move |&code| set.may_contain(code)).filter(is_character);
-    set.ascii(locale).map(Code::from).chain(beyond.filter(|&code| contains(set, code, locale)))
+    let beyond = ranges.into_iter().flat_map(|(first, last)| locale.encoding.between(first, last));
+    let is_member = move |&code: &Code| {
+        interrupt::check();
+        contains(set, code, locale)
+    };
+    set.ascii(locale).map(Code::from).chain(beyond.filter(is_member))
 }
 
 fn is_word(code: Code, locale: &Locale) -> bool {

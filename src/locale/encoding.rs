@@ -20,6 +20,11 @@ pub trait Charset {
     /// The Unicode character for a non-ASCII code, if it has one.
     fn to_unicode(&self, code: Code) -> Option<char>;
 
+    /// Whether a non-ASCII code is a character, which it may be without a Unicode one.
+    fn has(&self, code: Code) -> bool {
+        self.to_unicode(code).is_some()
+    }
+
     /// Whether it is known that no two characters have the same code. In MULE_INTERNAL some do.
     fn has_distinct_codes(&self) -> bool {
         false
@@ -60,6 +65,17 @@ impl Encoding {
             Self::SingleByte(_) => Some(vec![u8::try_from(code).ok()?]),
             Self::Multibyte(_) => None,
         }
+    }
+
+    /// The non-ASCII characters between two codes. Of the EUC encodings, those of up to three bytes.
+    pub fn between(self, first: Code, last: Code) -> impl Iterator<Item = Code> {
+        let planes: &[(Code, Code)] = match self {
+            Self::Utf8 => &[(0x80, 0xD7FF), (0xE000, 0x10_FFFF)],
+            Self::SingleByte(_) => &[(0x80, 0xFF)],
+            Self::Multibyte(_) => &[(0x8080, 0xFFFF), (0x8F_8080, 0x8F_FFFF)],
+        };
+        let codes = planes.iter().flat_map(move |&(low, high)| first.max(low)..=last.min(high));
+        codes.filter(move |&code| !matches!(self, Self::Multibyte(charset) if !charset.has(code)))
     }
 
     #[inline]

@@ -61,11 +61,6 @@ impl CharSet {
         !self.negated && self.classes.is_empty()
     }
 
-    /// False if the ranges alone rule a character out.
-    pub fn may_contain(&self, code: Code) -> bool {
-        !self.classes.is_empty() || self.contains(code, |_| false)
-    }
-
     pub fn contains(&self, code: Code, in_class: impl Fn(Class) -> bool) -> bool {
         let next = self.ranges.partition_point(|&(_, last)| last < code);
         let listed = self.ranges.get(next).is_some_and(|&(first, _)| first <= code)

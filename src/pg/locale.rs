@@ -64,6 +64,11 @@ impl Charset for ServerCharset {
         text::decode(self.id, bytes)
     }
 
+    fn has(&self, code: Code) -> bool {
+        let bytes = text::encode(&[code]);
+        !bytes.is_empty() && self.decode(&bytes) == Some((code, bytes.len()))
+    }
+
     fn has_distinct_codes(&self) -> bool {
         text::database_encoding_name().to_bytes().starts_with(b"EUC_")
     }
@@ -72,10 +77,9 @@ impl Charset for ServerCharset {
         if let Some(&known) = self.known.borrow().get(&code) {
             return known;
         }
-        let bytes = text::encode(&[code]);
         // An escape in a pattern can name a code that is no character. Those are not remembered.
-        (!bytes.is_empty() && self.decode(&bytes) == Some((code, bytes.len()))).then_some(())?;
-        let unicode = convert(&bytes, self.id, UTF8)
+        self.has(code).then_some(())?;
+        let unicode = convert(&text::encode(&[code]), self.id, UTF8)
             .and_then(|utf8| str::from_utf8(&utf8).ok()?.chars().next());
         self.known.borrow_mut().insert(code, unicode);
         unicode

@@ -53,6 +53,54 @@ fn regram_edits_is_the_distance_to_the_nearest_text_that_matches() {
 }
 
 #[test]
+fn every_character_of_a_wide_range_can_be_read_and_written() {
+    let mut db = SERVER.database("");
+    for (value, wrong, pattern) in [
+        ("a！", "ab", r"^a\y[一-\uffff]"),
+        ("Ａ", "b", r"\m[\ue000-\uffff]"),
+        ("𠮷", "b", r"\m[\U0001F000-\U0002FFFF]"),
+        ("Ａ", "b", r"[\ud800-\uffff]"),
+        ("Ａ", "b", r"\m[^\u0001-\uf000]"),
+    ] {
+        let edits = |value| format!("regram_edits('{value}', '{pattern}')");
+        assert!(db.holds(&format!("'{value}' ~ '{pattern}'")), "{pattern}");
+        assert_eq!(
+            db.text(&format!("SELECT {}, {}", edits(value), edits(wrong))),
+            "0|1",
+            "{pattern}"
+        );
+    }
+}
+
+#[test]
+fn a_character_that_unicode_lacks_counts_like_any_other() {
+    for (encoding, bytes) in
+        [("EUC_JP", "f5a1"), ("EUC_JP", "8ff5a1"), ("EUC_KR", "c9a1"), ("WIN1252", "81")]
+    {
+        let mut db = SERVER.database(&format!("ENCODING {encoding} LOCALE 'C'"));
+        if !db.with_contrib(&["fuzzystrmatch"]) {
+            return;
+        }
+        let name = format!(r"'smith' || convert_from('\x{bytes}', '{encoding}') || 'son'");
+        db.run(&format!(
+            "CREATE FUNCTION sought() RETURNS text STABLE LANGUAGE plpgsql AS $$ BEGIN RETURN {name}; END $$;
+             CREATE TABLE names AS SELECT n AS id, CASE n % 20 WHEN 0 THEN sought() WHEN 1 THEN 'smithson' ELSE md5(n::text) END AS name
+             FROM generate_series(1, 4000) n;
+             CREATE INDEX ON names USING gin (name gin_regram_ops); ANALYZE names"
+        ));
+        assert_served_by(
+            &mut db,
+            "names_name_idx",
+            "SELECT id FROM names WHERE levenshtein(name, sought()) <= 1",
+        );
+        assert_eq!(
+            db.text("SELECT regram_edits(sought(), sought()), regram_edits('smithson', sought())"),
+            "0|1"
+        );
+    }
+}
+
+#[test]
 fn regram_edits_refuses_what_it_cannot_count() {
     let mut db = SERVER.database("");
     for (arguments, code) in [
