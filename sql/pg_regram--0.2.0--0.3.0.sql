@@ -46,10 +46,11 @@ ours AS (SELECT name FROM classes WHERE extname = 'pg_regram' AND is_gin),
 -- Each column of pg_trgm's indexes and of ours, as a GIN index of ours would have it.
 columns AS (
     SELECT indexrelid, number, c.extname, c.is_gin, key, indcollation[number - 1] AS collation,
-           key || CASE WHEN indcollation[number - 1] = 0 THEN ''
-                       WHEN indcollation[number - 1] <> coalesce(source.attcollation, 100)
-                         OR pg_get_indexdef(indexrelid) LIKE '% COLLATE "default"%'
-                       THEN ' COLLATE ' || indcollation[number - 1]::regcollation ELSE '' END
+           pg_get_indexdef(indexrelid, number, true) AS bare_key,
+           CASE WHEN indcollation[number - 1] = 0 THEN ''
+                WHEN indcollation[number - 1] <> coalesce(source.attcollation, 100)
+                  OR pg_get_indexdef(indexrelid) LIKE '% COLLATE "default"%'
+                THEN ' COLLATE ' || indcollation[number - 1]::regcollation ELSE '' END
            || ' ' || CASE
                WHEN c.extname = 'pg_trgm' THEN (TABLE ours)
                WHEN c.is_gin THEN c.name || coalesce(' (' || array_to_string(own.attoptions, ', ') || ')', '')
@@ -59,7 +60,7 @@ columns AS (
                          SELECT amopopr FROM pg_amop JOIN pg_operator o ON o.oid = amopopr
                          WHERE amopfamily = c.opcfamily AND amoppurpose = 's' AND oprname <> '<>'
                          EXCEPT SELECT amopopr FROM pg_amop WHERE amopfamily = gin.opcfamily))
-           END AS definition
+           END AS class
     FROM pg_index
     CROSS JOIN generate_series(1, indnkeyatts) number
     CROSS JOIN pg_get_indexdef(indexrelid, number, false) key
@@ -72,6 +73,7 @@ indexes AS (
     SELECT indexrelid::regclass AS index, indrelid::regclass AS tbl, i.relkind = 'I' AS is_partitioned,
            coalesce(pg_partition_root(indexrelid), indexrelid::regclass) AS root, indisvalid AS is_valid,
            all_columns.*, coalesce(' WHERE ' || pg_get_expr(indpred, indrelid), '') AS predicate,
+           coalesce(' WHERE ' || pg_get_expr(indpred, indrelid, true), '') AS bare_predicate,
            concat(' WITH (' || (SELECT string_agg(format('%I = %L', option_name, option_value), ', ')
                                 FROM pg_options_to_table(i.reloptions) WHERE is_gin) || ')',
                   ' TABLESPACE ' || (SELECT quote_ident(spcname) FROM pg_tablespace s, pg_database d
@@ -91,8 +93,9 @@ indexes AS (
                 WHEN NOT has_tablespace_privilege(nullif(i.reltablespace, 0), 'CREATE') THEN 'you may not create in its tablespace'
            END AS obstacle
     FROM (SELECT indexrelid, bool_or(extname = 'pg_trgm') AS is_old, bool_and(is_gin) AS is_gin,
-                 string_agg(definition, ', ' ORDER BY number) AS columns,
-                 min(key) FILTER (WHERE definition IS NULL) AS lacking,
+                 string_agg(key || class, ', ' ORDER BY number) AS columns,
+                 string_agg(bare_key || class, ', ' ORDER BY number) AS bare_columns,
+                 min(key) FILTER (WHERE class IS NULL) AS lacking,
                  CASE WHEN count(*) = 1 THEN min(key) END AS lone_key, min(columns.collation) AS lone_collation
           FROM columns GROUP BY 1) all_columns
     JOIN pg_index USING (indexrelid)
@@ -105,10 +108,12 @@ staying AS (
            CASE WHEN index = root THEN obstacle ELSE format('as for its part %s, %s', index, obstacle) END AS obstacle
     FROM indexes WHERE is_old AND obstacle IS NOT NULL ORDER BY root, index <> root, index
 ),
--- What is printed and parsed again can differ in its parentheses and its casts to text.
-noise (pattern) AS (VALUES ('[()]|::text(?:[[][]])?')),
+-- What is printed and parsed again can differ in needless parentheses, which the bare forms lack, and
+-- in where an array of varchar is cast. The pattern finds those casts, and captures what is quoted.
+noise (pattern) AS (VALUES ($re$('[^']*'|"[^"]*")|(?<=::character varying)::text|(?<=[]])::text[[][]]$re$)),
 new AS (
-    SELECT own.*, root.is_valid AS is_usable, regexp_replace(own.columns || own.predicate, (TABLE noise), '', 'g') AS likeness
+    SELECT own.*, root.is_valid AS is_usable,
+           regexp_replace(own.bare_columns || own.bare_predicate, (TABLE noise), E'\\1', 'g') AS likeness
     FROM indexes own JOIN indexes root ON root.index = own.root
     WHERE own.is_gin AND own.is_old IS NOT TRUE
 ),
@@ -128,24 +133,26 @@ old AS (
     FROM indexes WHERE is_old AND index = root AND root NOT IN (SELECT root FROM staying)
 ),
 moved AS (
-    SELECT index, tbl, is_gin, is_partitioned, predicate, storage,
-           CASE WHEN EXISTS (SELECT FROM old other WHERE other.lone_key <> old.lone_key
-                             AND (other.tbl, other.plain, other.predicate, other.storage) = (old.tbl, old.plain, old.predicate, old.storage))
-                  OR (tbl, regexp_replace(plain || predicate, (TABLE noise), '', 'g')) IN (SELECT tbl, likeness FROM new)
-                THEN plain ELSE columns END AS columns
+    SELECT index, tbl, is_gin, is_partitioned, predicate, storage, CASE WHEN folds THEN plain ELSE columns END AS columns,
+           CASE WHEN folds THEN plain_likeness ELSE likeness END AS likeness
     FROM old
+    CROSS JOIN regexp_replace(bare_columns || bare_predicate, (TABLE noise), E'\\1', 'g') likeness
+    CROSS JOIN regexp_replace(plain || bare_predicate, (TABLE noise), E'\\1', 'g') plain_likeness
+    CROSS JOIN LATERAL (
+        SELECT EXISTS (SELECT FROM old other WHERE other.lone_key <> old.lone_key
+                       AND (other.tbl, other.plain, other.predicate, other.storage) = (old.tbl, old.plain, old.predicate, old.storage))
+            OR (old.tbl, plain_likeness) IN (SELECT new.tbl, new.likeness FROM new) AS folds) folding
 ),
 -- A partitioned table cannot be indexed concurrently, but its index adopts those of its partitions.
 wanted AS (
-    SELECT part.oid::regclass AS tbl, part.relkind = 'p' AS is_partitioned, moved.columns, moved.predicate,
-           regexp_replace(moved.columns || moved.predicate, (TABLE noise), '', 'g') AS likeness,
+    SELECT part.oid::regclass AS tbl, part.relkind = 'p' AS is_partitioned, moved.columns, moved.predicate, moved.likeness,
            (array_agg(coalesce(child.storage, moved.storage) ORDER BY moved.is_gin DESC, moved.index))[1] AS storage,
            string_agg(moved.index::text, ' and ' ORDER BY moved.index) AS replaced
     FROM moved
     JOIN pg_class part ON part.oid = moved.tbl OR (moved.is_partitioned AND part.relkind IN ('r', 'p')
                                                    AND part.oid IN (SELECT relid FROM pg_partition_tree(moved.tbl)))
     LEFT JOIN indexes child ON (child.root, child.tbl::oid) = (moved.index, part.oid)
-    GROUP BY 1, 2, 3, 4
+    GROUP BY 1, 2, 3, 4, 5
 ),
 steps (tbl, phase, statement, reason) AS (
     SELECT tbl, 1, format('DROP INDEX %s%s', CASE WHEN NOT is_partitioned THEN 'CONCURRENTLY ' END, index),

@@ -135,3 +135,31 @@ fn cases_do_not_fold_where_one_index_would_serve_less() {
         }
     }
 }
+
+#[test]
+fn an_index_that_only_looks_alike_is_no_replacement() {
+    let mut db = SERVER.database("");
+    if !db.with_contrib(&["pg_trgm"]) {
+        return;
+    }
+    for [old, other] in [
+        ["(v #) WHERE (x OR y) AND z", "(v #) WHERE x OR (y AND z)"],
+        ["(translate(v, '()-', '') #)", "(translate(v, '-', '') #)"],
+        ["(v #) WHERE v <> 'a]::text[]'", "(v #) WHERE v <> 'a]'"],
+        [
+            "(v #) WHERE n BETWEEN 1 AND 5 AND (n + 1) * 2 > 0",
+            "(v #) WHERE n BETWEEN 1 AND 5 AND n + 1 * 2 > 0",
+        ],
+    ] {
+        db.run(&format!(
+            "CREATE TABLE t (v text, n int, x bool, y bool, z bool); CREATE INDEX ON t USING gin {}; CREATE INDEX ON t USING gin {}",
+            old.replace('#', "gin_trgm_ops"),
+            other.replace('#', "gin_regram_ops")
+        ));
+        let steps = db.rows("SELECT statement FROM regram_migration()");
+        assert!(steps.len() == 2 && steps[0].starts_with("CREATE"), "{steps:?}");
+        db.run(&steps[0]);
+        assert_eq!(db.rows("SELECT statement FROM regram_migration()"), steps[1..]);
+        db.run("DROP TABLE t");
+    }
+}
