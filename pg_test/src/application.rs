@@ -9,7 +9,7 @@ const WORDS: [&str; 8] =
     ["quixotry", "zebrawood", "harbour", "window", "the", "earliest", "freshest", "xq"];
 
 /// `#` is a table, `?` a word, and `@` a misspelt name.
-const SHAPES: [&str; 30] = [
+const SHAPES: [&str; 33] = [
     "SELECT count(*) FROM # WHERE MATCH",
     "SELECT id FROM # WHERE MATCH ORDER BY id LIMIT 20",
     "SELECT id FROM # WHERE MATCH ORDER BY id DESC LIMIT 20",
@@ -18,6 +18,9 @@ const SHAPES: [&str; 30] = [
     "SELECT name FROM # WHERE MATCH ORDER BY name LIMIT 10",
     "SELECT count(*) FROM (SELECT FROM # WHERE MATCH LIMIT 10) few",
     "SELECT EXISTS (SELECT FROM # WHERE MATCH)",
+    "SELECT tenant, count(*) FROM # WHERE MATCH GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT 10",
+    "SELECT DISTINCT ON (tenant) id FROM # WHERE MATCH ORDER BY tenant, id DESC LIMIT 100",
+    "SELECT id, rank() OVER (ORDER BY tenant) FROM # WHERE MATCH ORDER BY id LIMIT 20",
     "SELECT max(id) FROM # WHERE MATCH",
     "SELECT count(*) FROM # WHERE MATCH AND tenant = 7",
     "SELECT id FROM # WHERE MATCH AND tenant = 0 ORDER BY id DESC LIMIT 20",

@@ -6,18 +6,14 @@ use super::levels::ByLevels;
 use super::nearest::{ByIndex, Outcome, Sorted};
 use crate::graph::Row;
 use crate::pg::server::cursor::{Below, Cursor, Step, Walk};
-use crate::pg::server::node::Key;
-
-/// Matches that a walk is credited with at its start, for a few rows say little of the rest.
-const HEAD_START: usize = 3;
+use crate::pg::server::node::{Key, Patience};
 
 /// Where the next rows come from. The index may hand over to a sort, and a walk to a search.
 enum Source {
     Nearest(Box<ByIndex>),
     Levels(Box<ByLevels>),
     Sorted(Sorted),
-    /// With the rows that it may pass for each match.
-    Walk(Walk, usize),
+    Walk(Walk, Patience),
     Search(Below),
     End,
 }
@@ -88,19 +84,17 @@ impl NodeRows {
         }
         loop {
             let place = match source {
-                Source::Walk(walk, patience) => {
-                    match walk.next(*patience * if given.is_empty() { HEAD_START } else { 1 }) {
-                        Step::Found(place) => {
-                            given.insert(place);
-                            return cursor.fetch_version(place).then_some(place);
-                        }
-                        Step::End => None,
-                        Step::GivenUp => {
-                            *source = Source::Search(cursor.start_plan(1));
-                            continue;
-                        }
+                Source::Walk(walk, patience) => match walk.next(patience.after(given.len())) {
+                    Step::Found(place) => {
+                        given.insert(place);
+                        return cursor.fetch_version(place).then_some(place);
                     }
-                }
+                    Step::End => None,
+                    Step::GivenUp => {
+                        *source = Source::Search(cursor.start_plan(1));
+                        continue;
+                    }
+                },
                 Source::Sorted(sorted) => sorted.next(cursor),
                 Source::Search(plan) => plan.next(None).map(|(place, _)| place),
                 _ => return None,

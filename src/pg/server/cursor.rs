@@ -11,7 +11,7 @@ use pgrx::pg_sys::{self, Datum, ExprState, NodeTag, PlanState, TupleTableSlot};
 
 use super::fetch::{self, Fetcher, place_of, row_of};
 use super::list::{items, list_of, node};
-use super::node::{NEAREST, Ordering, WALK};
+use super::node::{NEAREST, Ordering, Patience, WALK};
 use super::{Argument, Index, Relation, datum, version};
 use crate::graph::Row;
 
@@ -194,11 +194,10 @@ impl Cursor {
         }
     }
 
-    /// Starts the walk, and gives the rows that it may pass for each match.
-    pub fn start_walk(&mut self) -> (Walk, usize) {
+    pub fn start_walk(&mut self) -> (Walk, Patience) {
         let plan = self.start_plan(0);
         // SAFETY: the plan is a scan, whose filter only this replaces.
-        // The node's own list has that number.
+        // The node's own list has its patience.
         unsafe {
             let evalfunc: pg_sys::ExprStateEvalFunc = Some(count_misses);
             // An index's conditions or its predicate may have left it none.
@@ -220,7 +219,7 @@ impl Cursor {
             }
             let counter = (*plan.0).qual.cast::<Counter>();
             (*counter).credit = 0;
-            (Walk { plan, counter }, (*(*self.state().private()).elements).int_value as usize)
+            (Walk { plan, counter }, Patience::of_list(self.state().private()))
         }
     }
 }
@@ -246,8 +245,10 @@ impl Below {
                 pg_sys::slot_getsomeattrs_int(slot, columns);
             }
             let ordering = ordering.filter(|_| !*(*slot).tts_isnull.add(1));
+            let place: pg_sys::ItemPointerData = *(*(*slot).tts_values).cast_mut_ptr();
+            assert_ne!(place.ip_posid, 0, "a scan gave a row without its place");
             Some((
-                row_of(*(*(*slot).tts_values).cast_mut_ptr()),
+                row_of(place),
                 ordering.map(|ordering| ordering.read_key(*(*slot).tts_values.add(1))),
             ))
         }

@@ -59,6 +59,37 @@ pub struct Ordering {
     pub conditions: Vec<(usize, u16)>,
 }
 
+/// How long a walk may look for its next match.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    /// The table's rows, and those that the query is expected to want.
+    pub tuples: u32,
+    pub wanted: u32,
+}
+
+impl Patience {
+    /// The rows that it may pass, once it has given so many.
+    pub fn after(self, given: usize) -> usize {
+        /// How many rows of a walk take as long as one that is found through the index.
+        const FOUND_ROW: f64 = 3.0;
+        /// Matches that it is credited with at its start, for a few rows say little of the rest.
+        const HEAD_START: usize = 3;
+
+        // With a match in every so many rows, both ways take the same time.
+        let wanted = given.max(self.wanted as usize) as f64;
+        let each = (FOUND_ROW * f64::from(self.tuples) / wanted).sqrt() as usize;
+        each * if given == 0 { HEAD_START } else { 1 }
+    }
+
+    /// # Safety
+    /// [`Plan::walk`] has made the list, or the server a copy of that.
+    pub(super) unsafe fn of_list(list: *mut List) -> Self {
+        // SAFETY: by the caller's promise.
+        let numbers: Vec<_> = unsafe { ints(list) }.collect();
+        Self { tuples: numbers[0] as u32, wanted: numbers[1] as u32 }
+    }
+}
+
 fn int_list(numbers: impl IntoIterator<Item = usize>) -> *mut List {
     // SAFETY: the list is null or the one just made.
     numbers
@@ -150,7 +181,7 @@ impl Plan {
         other: Path,
         costs: [f64; 2],
     ) -> Path {
-        let other = other.copy().unwrap_or_else(|| {
+        let other = copy_with_places(other).unwrap_or_else(|| {
             // SAFETY: the table is being planned.
             Path(unsafe { pg_sys::create_seqscan_path(table.root, table.rel, null_mut(), 0) })
         });
@@ -171,7 +202,7 @@ impl Plan {
     }
 
     /// `None` unless the walk is a plain scan, of which the order can be had by sorting.
-    pub fn walk(table: Table, walk: Path, search: Path, patience: usize) -> Option<Path> {
+    pub fn walk(table: Table, walk: Path, search: Path, patience: Patience) -> Option<Path> {
         let model = *walk.info();
         let is_plain = matches!(
             model.pathtype,
@@ -180,14 +211,19 @@ impl Plan {
         // SAFETY: it is a list of keys.
         let keys = unsafe { items(model.pathkeys) }.map(|key| table.sorted_expression(key));
         let keys: Vec<_> = keys.collect::<Option<_>>().filter(|_| is_plain)?;
-        let search = giving_places(table, search.copy()?, &keys);
+        let search = giving_places(table, copy_with_places(search)?, &keys);
         let below = vec![
-            giving_places(table, walk.copy()?, &[]),
+            giving_places(table, copy_with_places(walk)?, &[]),
             table.sorted_like(search, walk).unwrap_or(search),
         ];
         Some(
-            Self { model, numbers: int_list([patience]), expressions: Vec::new(), below }
-                .path(table),
+            Self {
+                model,
+                numbers: int_list([patience.tuples as usize, patience.wanted as usize]),
+                expressions: Vec::new(),
+                below,
+            }
+            .path(table),
         )
     }
 
@@ -218,6 +254,11 @@ impl Plan {
             .cast(),
         )
     }
+}
+
+/// `None` for a scan by distance. The rows that it has to put in order come without their places.
+fn copy_with_places(scan: Path) -> Option<Path> {
+    scan.copy().filter(|_| !scan.is_by_distance())
 }
 
 /// Has a copy of a scan give the place of each row, and then these expressions.

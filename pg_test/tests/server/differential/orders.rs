@@ -22,8 +22,9 @@ const FILTERS: [&str; 13] = [
     "random() < 2",
 ];
 
-const ORDERS: [&str; 7] = [
+const ORDERS: [&str; 8] = [
     "t.id",
+    "area <-> point(-50, -50)",
     "-t.id",
     "name <-> 'c4ca4238a0'",
     "name <-> (SELECT 'c81e728d9d')",
@@ -45,9 +46,10 @@ fn twins() -> Option<[Db; 2]> {
         db.with_contrib(&["pg_trgm", "fuzzystrmatch"]).then_some(())?;
         db.run(
             "CREATE TABLE items AS SELECT n AS id, CASE WHEN n % 97 > 0 THEN left(md5(n::text), 10) || repeat(' red', (n % 5 = 0)::int) END AS name,
-                 CASE WHEN n % 10 = 0 THEN 'red car' WHEN n % 89 > 0 THEN left(md5('b' || n), 12) END AS tag
+                 CASE WHEN n % 10 = 0 THEN 'red car' WHEN n % 89 > 0 THEN left(md5('b' || n), 12) END AS tag,
+                 circle(point(n * 37 % 1009, n * 91 % 997), 1 + n % 7) AS area
              FROM generate_series(1, 9000) n;
-             ALTER TABLE items ADD PRIMARY KEY (id);
+             ALTER TABLE items ADD PRIMARY KEY (id); CREATE INDEX ON items USING gist (area);
              CREATE TABLE others AS SELECT n AS id, n % 3 AS kind FROM generate_series(1, 3000) n;
              ALTER TABLE others ADD PRIMARY KEY (id); SET jit = off; SET enable_sort = off",
         );
@@ -72,6 +74,14 @@ fn first_rows_are_those_of_a_sort() {
         assert_eq!(dbs[1].outcome(&query), dbs[0].outcome(&query), "{query}");
     }
     assert!(ours > 0);
+}
+
+/// GiST knows only a circle's box, so its scan holds rows back, and gives those without their places.
+#[test]
+fn a_scan_that_reorders_its_rows_stays_outside_our_nodes() {
+    let Some(mut dbs) = twins() else { return };
+    let query = "SELECT area <-> point(-50, -50) FROM items WHERE tag LIKE (SELECT '%red%') ORDER BY 1 LIMIT 50";
+    assert_eq!(dbs[1].rows(query), dbs[0].rows(query));
 }
 
 #[test]

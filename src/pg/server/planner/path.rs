@@ -20,6 +20,10 @@ impl Path {
         self.info().total_cost
     }
 
+    pub fn startup_cost(self) -> f64 {
+        self.info().startup_cost
+    }
+
     /// Whether it takes nothing from a join.
     pub fn stands_alone(self) -> bool {
         self.info().param_info.is_null()
@@ -41,6 +45,12 @@ impl Path {
 
     pub fn is_ordered(self) -> bool {
         !self.info().pathkeys.is_null()
+    }
+
+    /// Whether it is an index's scan in the order of an operator, such as `<->`.
+    pub fn is_by_distance(self) -> bool {
+        // SAFETY: it is an index path.
+        self.index_scan().is_some_and(|scan| unsafe { !(*scan).indexorderbys.is_null() })
     }
 
     /// Whether a setting such as `enable_seqscan` forbids it, where its cost does not tell.
@@ -148,6 +158,21 @@ impl Table {
     pub fn cheapest_path(self) -> Option<Path> {
         let paths = self.paths().into_iter().filter(|path| path.stands_alone());
         paths.min_by(|a, b| a.cost().total_cmp(&b.cost()))
+    }
+
+    /// Whether a `LIMIT` takes a path's rows as they come, with no node between that reads ahead.
+    pub fn is_limited_in_order_of(self, path: Path) -> bool {
+        // SAFETY: a query is being planned, and both are lists of keys.
+        let (query, is_in_order) = unsafe {
+            let root = self.root();
+            (&*root.parse, pg_sys::pathkeys_contained_in(root.query_pathkeys, path.info().pathkeys))
+        };
+        let groups = [query.groupClause, query.groupingSets, query.distinctClause];
+        path.is_ordered()
+            && is_in_order
+            && (!query.limitCount.is_null() || self.root().tuple_fraction >= 1.0)
+            && groups.iter().all(|list| list.is_null())
+            && !(query.hasAggs || query.hasWindowFuncs || self.is_joined())
     }
 
     /// A sorted copy of a path, in the order of another. `None` if that has no order.

@@ -109,7 +109,7 @@ impl Table {
         })
     }
 
-    fn root(&self) -> &PlannerInfo {
+    pub(super) fn root(&self) -> &PlannerInfo {
         // SAFETY: by `new`.
         unsafe { &*self.root }
     }
