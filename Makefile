@@ -18,8 +18,12 @@ SOURCES := Cargo.toml Cargo.lock $(shell find src -name '*.rs')
 REGRESS := $(sort $(basename $(notdir $(wildcard pg_test/sql/*.sql))))
 PAIRS ?= 20000000
 SECONDS ?= 600
-# For each further version: fewer random cases, and without the tests of our own memory budgets.
-SHORTER_TEST = PAIRS=100000 $(MAKE) test ONLY="--skip budgets::"
+# For each further version: the server tests, with fewer random cases and without those of our own budgets.
+SHORTER_TEST = PAIRS=100000 $(MAKE) test TESTS="--test server" ONLY="--skip budgets::"
+# With QUICK=1, only the tests that are closest to the server's internals, and fewer cases still.
+CLOSEST = bystanders:: differential::orders differential::statements errors:: forms:: guest:: installcheck \
+	migration:: recheck:: statements:: workers::
+QUICK_TEST = $(if $(QUICK),PAIRS=40000 $(MAKE) test TESTS="--test server" ONLY="$(CLOSEST)",$(SHORTER_TEST))
 
 .PHONY: all install uninstall installcheck test test-versions test-long fuzz lint demo bench package clean help FORCE
 
@@ -54,15 +58,16 @@ installcheck: ## run the pg_regress tests against a running server, found by PGH
 test: ## run the unit, property, pg_regress and server tests; ONLY=name picks some
 	@scripts/setup test
 	@$(MAKE) --no-print-directory all
-	$(CARGO) test --locked --workspace --no-fail-fast -- $(ONLY)
+	$(CARGO) test --locked --workspace $(TESTS) --no-fail-fast -- $(ONLY)
 
-test-versions: ## fetch PostgreSQL 16 to 19 and run the tests on each, then upgrades and a fresh clone
+test-versions: ## fetch PostgreSQL 16 to 19 and run the tests on each, then upgrades and a fresh clone; QUICK=1 runs fewer
 	@scripts/setup versions
-	$(SHORTER_TEST) PG_CONFIG="$$(scripts/fetch-server 16)"
-	$(SHORTER_TEST) PG_CONFIG="$$(scripts/fetch-server 17)"
+	$(QUICK_TEST) PG_CONFIG="$$(scripts/fetch-server 16)"
+	$(QUICK_TEST) PG_CONFIG="$$(scripts/fetch-server 17)"
 	$(SHORTER_TEST) PG_CONFIG="$$(scripts/fetch-server 18)"
-	$(SHORTER_TEST) PG_CONFIG="$$(scripts/fetch-server 19)"
-	NEW_PG_CONFIG="$$(scripts/fetch-server 18)" $(MAKE) test ONLY="--ignored"
+	$(QUICK_TEST) PG_CONFIG="$$(scripts/fetch-server 19)"
+	NEW_PG_CONFIG="$$(scripts/fetch-server 18)" $(MAKE) test TESTS="--test server" \
+		ONLY="--ignored $(if $(QUICK),--skip from_a_fresh_clone)"
 
 test-long: ## run the differential tests on PAIRS pairs, from SEED or the clock, and try every encoding
 	ENCODINGS=1 PAIRS=$(PAIRS) SEED=$(or $(SEED),$(shell date +%s)) \
@@ -77,7 +82,7 @@ lint: ## check formatting, clippy, the layers and shellcheck
 	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
 	eval env $$(scripts/describe-server) $(CARGO) clippy --locked --workspace --all-targets \
 		--features "pg$$($(PRINT_MAJOR))" $(FOR_19) -- -D warnings
-	$(CARGO) test --locked -p pg_test --test layers
+	$(CARGO) test --locked --workspace --test layers
 	$(CARGO) clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
 	shellcheck .ci/run scripts/*
 

@@ -75,9 +75,13 @@ fn indexes_that_the_releases_built_go_on_working() {
 }
 
 fn build_and_update(version: &str, commit: &str) {
-    // Both are built in one place under target/, so that they share their dependencies.
+    // Both are built in one place under target/, which starts with the dependencies that we have built.
     let checkout = repository().join("target/released");
-    std::fs::create_dir_all(&checkout).unwrap();
+    if !checkout.exists() {
+        std::fs::create_dir_all(checkout.join("target")).unwrap();
+        let built = repository().join("target/release");
+        succeed(Command::new("cp").arg("-Rp").arg(built).arg(checkout.join("target")));
+    }
     let unpack = format!("cd \"$1\" && rm -rf src sql && git -C \"$0\" archive {commit} | tar -xm");
     succeed(Command::new("sh").args(["-c", &unpack]).args([repository(), &checkout]));
     for script in std::fs::read_dir(checkout.join("sql")).unwrap().map(Result::unwrap) {
