@@ -144,6 +144,8 @@ fn an_index_that_only_looks_alike_is_no_replacement() {
     }
     for [old, other] in [
         ["(v #) WHERE (x OR y) AND z", "(v #) WHERE x OR (y AND z)"],
+        ["(v #) WHERE u IN ('a'::varchar(3), 'b')", "(v #) WHERE u IN ('a', 'c')"],
+        ["(v #) WHERE 'x' = ANY (ARRAY[u, u])", "(v #)"],
         ["(translate(v, '()-', '') #)", "(translate(v, '-', '') #)"],
         ["(v #) WHERE v <> 'a]::text[]'", "(v #) WHERE v <> 'a]'"],
         [
@@ -152,7 +154,7 @@ fn an_index_that_only_looks_alike_is_no_replacement() {
         ],
     ] {
         db.run(&format!(
-            "CREATE TABLE t (v text, n int, x bool, y bool, z bool); CREATE INDEX ON t USING gin {}; CREATE INDEX ON t USING gin {}",
+            "CREATE TABLE t (v text, u varchar, n int, x bool, y bool, z bool); CREATE INDEX ON t USING gin {}; CREATE INDEX ON t USING gin {}",
             old.replace('#', "gin_trgm_ops"),
             other.replace('#', "gin_regram_ops")
         ));

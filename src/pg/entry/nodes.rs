@@ -128,7 +128,7 @@ guarded_fn!(
         // SAFETY: the node is ours, and ends once.
         unsafe {
             (*(*node.cast::<Node>()).scan).0 = None;
-            items((*node.cast::<State>()).plans).for_each(|plan| pg_sys::ExecEndNode(plan));
+            (*node.cast::<State>()).end();
         }
     }
 );

@@ -22,6 +22,8 @@ pub struct State {
     /// The sort key, the query, and the operands of the conditions.
     pub(super) expressions: *mut pg_sys::List,
     pub plans: *mut pg_sys::List,
+    /// The nearest rows' index, or null. While it is open, the transaction cannot drop or rebuild it.
+    index: pg_sys::Relation,
 }
 
 impl State {
@@ -58,8 +60,26 @@ impl State {
                 items(plan.custom_plans).map(|plan| pg_sys::ExecInitNode(plan, run, flags)),
             );
             // `EXPLAIN` is told of the nearest rows' other plan only once that has run.
-            if (*this).ordering().is_none() {
-                (*this).node.custom_ps = (*this).plans;
+            match (*this).ordering() {
+                None => (*this).node.custom_ps = (*this).plans,
+                Some(ordering) if flags == 0 => {
+                    (*this).index = pg_sys::index_open(ordering.index, pg_sys::AccessShareLock as _)
+                }
+                Some(_) => {}
+            }
+        }
+    }
+
+    /// Ends what `begin` has set up.
+    ///
+    /// # Safety
+    /// The node is not used again.
+    pub unsafe fn end(&self) {
+        // SAFETY: by the caller's promise. The index's lock stays, as that of any scan does.
+        unsafe {
+            items(self.plans).for_each(|plan| pg_sys::ExecEndNode(plan));
+            if !self.index.is_null() {
+                pg_sys::index_close(self.index, pg_sys::NoLock as _);
             }
         }
     }

@@ -85,6 +85,17 @@ fn a_scan_that_reorders_its_rows_stays_outside_our_nodes() {
 }
 
 #[test]
+fn an_open_cursor_keeps_its_index() {
+    let Some([_, mut db]) = twins() else { return };
+    let query = "SELECT name FROM items ORDER BY name <-> 'c4ca4238a0' LIMIT 2";
+    assert!(db.plan(query).contains("regram nearest"));
+    db.run(&format!("BEGIN; DECLARE nearest CURSOR FOR {query}; SAVEPOINT before"));
+    assert_eq!(db.answer("DROP INDEX items_name_tag_idx"), Err("55006".into()));
+    assert_eq!(db.rows("ROLLBACK TO before; FETCH ALL nearest").len(), 2);
+    db.run("CLOSE nearest; DROP INDEX items_name_tag_idx; COMMIT");
+}
+
+#[test]
 fn a_key_that_can_fail_waits_for_the_join() {
     let Some(mut dbs) = twins() else { return };
     for query in [
