@@ -35,7 +35,7 @@ impl Bound {
         least: f64,
         mut visit: impl FnMut(Row),
     ) -> Option<()> {
-        if let Some(rows) = self.by_rare_trigrams(index, table.blocks as usize / 2, least) {
+        if let Some(rows) = self.by_rare_trigrams(index, table, least) {
             rows.into_iter().for_each(visit);
             return Some(());
         }
@@ -48,10 +48,15 @@ impl Bound {
         })
     }
 
-    /// The same rows without any plane, if each needs a trigram that at most `few` rows have. The
+    /// The same rows without any plane, if each needs a trigram that few rows have. The
     /// others, and those at the edges of words, are then taken to be there.
-    fn by_rare_trigrams(&self, index: &impl Postings, few: usize, least: f64) -> Option<Vec<Row>> {
-        let all = self.evidence.len();
+    pub fn by_rare_trigrams(
+        &self,
+        index: &impl Postings,
+        table: Extent,
+        least: f64,
+    ) -> Option<Vec<Row>> {
+        let (all, few) = (self.evidence.len(), table.blocks as usize / 2);
         let is_enough = |set: u128| {
             f64::from(self.row_ceiling((0..all).map(|at| set >> at & 1 == 1), true)) >= least
         };

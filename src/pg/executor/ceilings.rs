@@ -73,8 +73,17 @@ impl Ceilings {
         }
     }
 
-    pub fn stop_below(&mut self, score: f64) {
+    /// Leaves out the rows that score less. `few` is as for [`Self::keep_only`].
+    pub fn stop_below(&mut self, index: &Index, score: f64, few: usize) {
         (self.floor, self.allows_nulls) = (self.floor.max(score), false);
+        let column = gin::column(index, self.ordering.column);
+        let rare = |bound: &Bound| bound.by_rare_trigrams(&column, gin::extent(index)?, score);
+        if let Some(mut rows) = self.bound.as_ref().and_then(rare) {
+            rows.extend(&self.pending);
+            rows.sort();
+            rows.dedup();
+            self.keep_only(self.ordering.column, rows, few);
+        }
     }
 
     pub fn admits(&self, score: f32) -> bool {

@@ -105,6 +105,7 @@ impl ByIndex {
         let (query, index) = (cursor.query(), cursor.begin_reading(&ordering));
         let mut ceilings = Ceilings::new(&index, ordering.clone(), query.as_deref());
         let counting = table::counting_time(None, index.table().rows());
+        let few = (counting / (2.0 * PEEK)) as usize;
         for condition in cursor.conditions(&ordering, &index, |column, argument| {
             (column, Condition::of_scan(argument))
         }) {
@@ -117,14 +118,12 @@ impl ByIndex {
                 Condition::Similar(wanted)
                     if ordering.is_on_column && wanted.on_column.as_ref().is_some_and(is_same) =>
                 {
-                    ceilings.stop_below(wanted.least)
+                    ceilings.stop_below(&index, wanted.least, few)
                 }
                 _ => {
                     let rows =
                         gin::candidates(&gin::column(&index, column), &condition, 2.0 * counting);
-                    rows.into_iter().for_each(|rows| {
-                        ceilings.keep_only(column, rows, (counting / (2.0 * PEEK)) as usize)
-                    });
+                    rows.into_iter().for_each(|rows| ceilings.keep_only(column, rows, few));
                 }
             }
         }

@@ -75,7 +75,10 @@ pub fn offer(searched: &Searched) -> Option<()> {
     let rows = target.index.tuples();
     let scoring = table::SCORING_SLOWDOWN * table::match_cost(&index, target.column, rows);
     let each = table::describe(&index, target.column, rows).recheck_cost(1.0) + scoring;
-    let startup = table::counting_time(None, rows) + rows * SCORED_FIRST * each;
+    // With a threshold, the other plan counts the same trigrams, and then scores every candidate.
+    let is_peeked = reach.wrappers().is_empty() && has_threshold(searched, &spelling);
+    let each_first = if is_peeked { table::PEEK + scoring } else { each };
+    let startup = table::counting_time(None, rows) + rows * SCORED_FIRST * each_first;
     let conditions: Vec<_> = conditions(searched, target).collect();
     let other_time = other.cost() / units(1.0) + table.rows() * scoring;
     let ordering = Ordering {
@@ -97,6 +100,18 @@ pub fn offer(searched: &Searched) -> Option<()> {
     let costs = [startup, startup + rows * each].map(units);
     table.offer(Plan::nearest(table, &ordering, &key, expressions, other, costs));
     Some(())
+}
+
+/// Whether a restriction asks for a least score of the kind that the rows are ordered by.
+fn has_threshold(searched: &Searched, order: &Spelling) -> bool {
+    searched.clauses.iter().any(|clause| {
+        let Tree::Search(search) = &clause.tree else { return false };
+        let Spelling { test, value, operand, quantifier, .. } = search.spelling;
+        matches!((test, order.test), (Test::Similar(a), Test::Similar(b)) if a.measure == b.measure)
+            && quantifier.is_none()
+            && value.equals(order.value)
+            && operand.equals(order.operand)
+    })
 }
 
 /// The restrictions that the same index can be asked, each with its column.

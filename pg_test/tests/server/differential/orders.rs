@@ -6,7 +6,7 @@ use pg_test::Db;
 use crate::support::{SERVER, setting};
 
 /// `o` is the row of an outer query, with a number and a pattern.
-const FILTERS: [&str; 13] = [
+const FILTERS: [&str; 14] = [
     "true",
     "now() > '2000-01-01'",
     "o.pattern <> ''",
@@ -17,6 +17,7 @@ const FILTERS: [&str; 13] = [
     "tag LIKE o.pattern",
     "name LIKE o.pattern",
     "name % 'c4ca4238a0 red'",
+    "name % 'c4ca4238a0'",
     "(o.pattern IS NULL OR tag ILIKE o.pattern)",
     "(strpos(name, 'c4') > 0 AND tag LIKE '%a%' OR note = 'x')",
     "random() < 2",
@@ -81,6 +82,18 @@ fn first_rows_are_those_of_a_sort() {
 fn a_scan_that_reorders_its_rows_stays_outside_our_nodes() {
     let Some(mut dbs) = twins() else { return };
     let query = "SELECT area <-> point(-50, -50) FROM items WHERE tag LIKE (SELECT '%red%') ORDER BY 1 LIMIT 50";
+    assert_eq!(dbs[1].rows(query), dbs[0].rows(query));
+}
+
+#[test]
+fn the_best_matches_above_a_threshold_are_found_by_their_rare_trigrams_and_in_the_pending_list() {
+    let Some(mut dbs) = twins() else { return };
+    let insert = "INSERT INTO items SELECT -id, left(name, 9) FROM items WHERE id <= 20";
+    dbs.iter_mut().for_each(|db| db.run(insert));
+    let query = "
+        SELECT ARRAY(SELECT id FROM items WHERE name % word ORDER BY name <-> word, id LIMIT 3)
+        FROM (SELECT left(md5(n::text), 4 + n % 7) || left(' red', n % 5) FROM generate_series(1, 40) n OFFSET 0) words (word)";
+    assert!(dbs[1].plan(query).contains("regram nearest"));
     assert_eq!(dbs[1].rows(query), dbs[0].rows(query));
 }
 
