@@ -1,4 +1,4 @@
-//! A similarity scan drops candidates by their stored values, and must read those as the server does.
+//! A scan drops candidates by their stored values, and must read those as the server does.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -23,9 +23,15 @@ fn quiet_server() -> Server {
     Server::new(&INSTALLATION, &["autovacuum = off", "synchronous_commit = on"])
 }
 
+/// A scan does not peek just after it has had to wait for a page.
+fn warm_up(db: &mut Db, query: &str) {
+    db.run(&format!("{query}; SELECT pg_sleep(0.03)"));
+}
+
 /// Gives the number of rows that the server had to fetch.
 #[track_caller]
 fn assert_stock_rows(db: &mut Db, query: &str) -> i64 {
+    warm_up(db, query);
     decided(db, |db| assert_served_by(db, "names_regram", query)).iter().sum()
 }
 
@@ -39,6 +45,22 @@ fn only_similar_rows_are_fetched_even_from_a_rewritten_table() {
         let fetched = assert_stock_rows(&mut db, SEARCH);
         // Until its old version is pruned, an updated row is left to the server.
         assert!(fetched == 50 || step.starts_with("UPDATE"), "{step}: {fetched}");
+    }
+}
+
+#[test]
+fn false_candidates_of_a_pattern_are_dropped_unless_workers_share_them() {
+    let server = quiet_server();
+    let mut db = server.database("");
+    db.run(&format!("CREATE TABLE names (id, name) AS {}; {INDEX}; ANALYZE names", names(5000)));
+    db.run("SET enable_seqscan = off; SET parallel_setup_cost = 0; SET min_parallel_table_scan_size = 0");
+    let query = "SELECT count(*) FROM names WHERE name ~ 'Tak.{5}$'";
+    warm_up(&mut db, query);
+    for (workers, is_screened) in [(0, true), (2, false)] {
+        db.run(&format!("SET max_parallel_workers_per_gather = {workers}"));
+        let plan = db.text(&format!("EXPLAIN (ANALYZE) {query}"));
+        assert_eq!(plan.contains("Parallel Bitmap"), !is_screened, "{plan}");
+        assert_eq!(plan.contains("Rows Removed by Index Recheck"), !is_screened, "{plan}");
     }
 }
 

@@ -46,6 +46,8 @@ impl Run {
     /// `is_drained` tells whether all of its rows will be read.
     fn visit(&mut self, node: PlanNode, is_drained: bool) -> bool {
         self.fixed.extend(node.fixed_parameters());
+        // One process makes the bitmap of a parallel scan, and would screen the rows of them all.
+        let is_drained = is_drained && !node.shares_a_bitmap();
         let is_above = node
             .children()
             .into_iter()

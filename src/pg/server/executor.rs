@@ -229,6 +229,13 @@ impl PlanNode {
         }
     }
 
+    /// Whether it is a parallel scan of the rows in a bitmap.
+    pub fn shares_a_bitmap(self) -> bool {
+        // SAFETY: a node has its plan.
+        self.state().type_ == NodeTag::T_BitmapHeapScanState
+            && unsafe { (*self.state().plan).parallel_aware }
+    }
+
     /// Lets a bitmap scan of our GIN index drop the rows whose values fail its conditions. Not if
     /// those are implied, for they may then be about another case of the value.
     pub fn allow_screening(self) {
