@@ -37,6 +37,8 @@ pub struct Census {
     pub matches: f64,
     /// The shares of the table that lie before the first few candidates, and after the last.
     pub gaps: [f64; 2],
+    /// Whether it is of a few wide stripes, between which a cluster of matches may lie.
+    pub is_rough: bool,
     /// The nanoseconds that rechecking took.
     pub time: f64,
 }
@@ -50,7 +52,9 @@ pub fn take(probes: &[Probe], allowance: f64) -> Option<Census> {
     // That a part of the table has none does not show that the table has none.
     let unseen = if found.rows.is_empty() { (weight - 1.0) / 2.0 } else { 0.0 };
     let candidates = found.rows.len() as f64 * weight + found.others.len() as f64 + unseen;
-    let mut census = Census { candidates, matches: candidates, gaps: [0.0; 2], time: 0.0 };
+    let is_rough = weight > 1.0 && matches!(probes[0].condition, Condition::Similar(_));
+    let mut census =
+        Census { candidates, matches: candidates, gaps: [0.0; 2], is_rough, time: 0.0 };
     let Some(sampler) = (candidates > FEW).then(|| Sampler::new(index.table())).flatten() else {
         return Some(census);
     };

@@ -57,6 +57,8 @@ pub struct Evidence {
     pub matches: Option<f64>,
     /// The shares of the table before the first matches, and after the last.
     pub gaps: [f64; 2],
+    /// Whether those come from a sample that may have missed a cluster.
+    pub is_rough: bool,
     /// Whether the operand is not known before the plan runs.
     pub is_unknown: bool,
     /// Whether the scan leaves all other conditions to the recheck.
@@ -185,6 +187,7 @@ impl Inquiry {
             sum.matches =
                 sum.matches.zip(one.matches).map(|(sum, one)| (sum + weight * one).min(1.0));
             sum.gaps = [0, 1].map(|side| sum.gaps[side].min(one.gaps[side]));
+            sum.is_rough |= one.is_rough;
             sum.scans_alone |= one.scans_alone;
         }
         sum
@@ -236,7 +239,13 @@ impl Inquiry {
         let rows = asked.rows();
         let [candidates, matches] =
             [census.candidates, census.matches].map(|count| (count / rows).min(1.0));
-        Evidence { candidates, matches: Some(matches), gaps: census.gaps, ..guess }
+        Evidence {
+            candidates,
+            matches: Some(matches),
+            gaps: census.gaps,
+            is_rough: census.is_rough,
+            ..guess
+        }
     }
 
     fn allowance(&self) -> f64 {

@@ -1,7 +1,7 @@
 //! The paths that walk a table in the hope of meeting enough matches early.
 //!
 //! Where the index has shown how many matches there are and where they lie, such a path is charged
-//! for the wait. Where the operand is not known, or the lookup is dear, the walk
+//! for the wait. Where the operand is not known, or its sample is rough, the walk
 //! gets our own node above it, which hands over to the index if the hope fails.
 
 use super::evidence::Inquiry;
@@ -68,9 +68,9 @@ fn is_worth_a_try(table: Table, walk: Path, search: Path, wait: Wait) -> bool {
     if !table.is_limited_in_order_of(walk) || !search.clauses(false).is_empty() {
         return false;
     }
-    // Only a part of a dear lookup has been sampled, which may have missed a cluster.
     let loss = patience(table).after(0) as f64 / table.tuples() * walk.cost();
-    wait.is_unknown || loss < STAKE * search.startup_cost() && gap_ahead(table, walk, wait) == 0.0
+    let is_cheap = loss < STAKE * search.startup_cost();
+    wait.is_unknown || wait.is_rough && is_cheap && gap_ahead(table, walk, wait) == 0.0
 }
 
 /// Whether a switch is the only way to our indexes, and a walk could hand over to it.

@@ -99,6 +99,8 @@ pub struct Wait {
     /// or from the back.
     pub by_chance: f64,
     pub gaps: [f64; 2],
+    /// Whether a cluster of matches may have been missed.
+    pub is_rough: bool,
     /// Whether a search could turn out to be in every row or in none.
     pub is_unknown: bool,
 }
@@ -116,7 +118,12 @@ impl Wait {
                 let evidence = inquiry.ask(search, target);
                 let rows = evidence.matches.map(|share| share * search.context.table.tuples());
                 let by_chance = rows.map_or(0.0, |rows| CLUSTER / rows.max(CLUSTER));
-                Self { by_chance, gaps: evidence.gaps, is_unknown: evidence.is_unknown }
+                Self {
+                    by_chance,
+                    gaps: evidence.gaps,
+                    is_rough: evidence.is_rough,
+                    is_unknown: evidence.is_unknown,
+                }
             }),
             Tree::Arms(connective, arms) => arms
                 .iter()
@@ -132,6 +139,7 @@ impl Wait {
         Self {
             by_chance: pick(self.by_chance, other.by_chance),
             gaps: [0, 1].map(|side| pick(self.gaps[side], other.gaps[side])),
+            is_rough: self.is_rough || other.is_rough,
             is_unknown: self.is_unknown || other.is_unknown,
         }
     }
