@@ -110,7 +110,8 @@ staying AS (
 ),
 -- What is printed and parsed again can differ in needless parentheses, which the bare forms lack, and
 -- in where an array of varchar is cast. The pattern finds those casts, and captures what is quoted.
-noise (pattern) AS (VALUES ($re$('[^']*'|"[^"]*")|(?<=ARRAY[[][^][]*)::text(?=[],])|(?<=[]])::text[[][]]$re$)),
+-- It leaves any cast that might matter: that can cost a second build, but never an index.
+noise (pattern) AS (VALUES ($re$('[^']*'|"[^"]*")|(?<=::character varying(?:[(][0-9]+[)])?)::text|(?<=[]])::text[[][]]$re$)),
 new AS (
     SELECT own.*, root.is_valid AS is_usable,
            regexp_replace(own.bare_columns || own.bare_predicate, (TABLE noise), E'\\1', 'g') AS likeness

@@ -145,7 +145,11 @@ fn an_index_that_only_looks_alike_is_no_replacement() {
     for [old, other] in [
         ["(v #) WHERE (x OR y) AND z", "(v #) WHERE x OR (y AND z)"],
         ["(v #) WHERE u IN ('a'::varchar(3), 'b')", "(v #) WHERE u IN ('a', 'c')"],
-        ["(v #) WHERE 'x' = ANY (ARRAY[u, u])", "(v #)"],
+        ["(v #) WHERE u IN ('a[1]', 'b')", "(v #)"],
+        [
+            "(v #) WHERE ARRAY[n] < ARRAY[n + 1]",
+            "(v #) WHERE ARRAY[n::text] < ARRAY[(n + 1)::text]",
+        ],
         ["(translate(v, '()-', '') #)", "(translate(v, '-', '') #)"],
         ["(v #) WHERE v <> 'a]::text[]'", "(v #) WHERE v <> 'a]'"],
         [
