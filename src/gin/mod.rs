@@ -12,6 +12,7 @@
 
 mod build;
 mod column;
+pub mod decoder;
 mod frequency;
 mod gather;
 #[cfg(test)]

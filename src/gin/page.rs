@@ -3,9 +3,9 @@
 //! Everything is read from a slice with bounds checks. `None` means that a page is not what was
 //! expected, and the caller then leaves the work to GIN.
 
-use std::hint::select_unpredictable;
 use std::ops::{Range, RangeInclusive};
 
+use super::decoder::Decoder;
 use super::layout::*;
 use crate::graph::{OFFSET_BITS, Row};
 use crate::trigram::Key;
@@ -283,41 +283,7 @@ impl Segment<'_> {
             rows.resize(self.differences.len() + 1, 0);
         }
         rows[0] = self.first;
-        let count = Decoder { row: self.first, shift: 0 }.decode(self.differences, &mut rows[1..]);
+        let count = Decoder::after(self.first).decode(self.differences, &mut rows[1..]);
         &rows[..=count]
-    }
-}
-
-/// The row that is being decoded, and the bits of its difference so far.
-#[derive(Default)]
-pub(super) struct Decoder {
-    row: Row,
-    shift: u32,
-}
-
-impl Decoder {
-    /// Gives the number of rows that the bytes complete. `rows` needs a place for each byte.
-    #[inline]
-    pub fn decode(&mut self, bytes: &[u8], rows: &mut [Row]) -> usize {
-        // Chunks of a fixed size are unrolled, and need no bounds checks.
-        let (chunks, rest) = bytes.as_chunks::<16>();
-        let mut count = 0;
-        for chunk in chunks {
-            count += self.decode_few(chunk, &mut rows[count..][..chunk.len()]);
-        }
-        count + self.decode_few(rest, &mut rows[count..])
-    }
-
-    /// It does not branch on the bytes, for the differences' lengths are unpredictable.
-    #[inline(always)]
-    fn decode_few(&mut self, bytes: &[u8], rows: &mut [Row]) -> usize {
-        let mut count = 0;
-        for &byte in bytes {
-            self.row = self.row.wrapping_add(Row::from(byte & 0x7F).wrapping_shl(self.shift));
-            rows[count] = self.row;
-            count += usize::from(byte < 0x80);
-            self.shift = select_unpredictable(byte < 0x80, 0, self.shift + 7);
-        }
-        count
     }
 }

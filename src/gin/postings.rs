@@ -5,9 +5,9 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::decoder::Decoder;
 use super::gather::{Entry, NULL};
 use super::layout::*;
-use super::page::Decoder;
 use super::tree::{Draft, Storage, Tree, link, pointer};
 use crate::graph::{OFFSET_BITS, Row};
 use crate::interrupt;

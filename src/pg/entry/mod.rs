@@ -33,9 +33,14 @@ pub extern "C-unwind" fn _PG_init() {
     });
     #[cfg(target_arch = "x86_64")]
     if is_x86_feature_detected!("avx2") {
+        use crate::gin::decoder;
         use crate::matcher::vector;
         // SAFETY: the processor has those instructions.
         vector::install(|halves, text| unsafe { vector::skip_with_avx2(halves, text) });
+        // SAFETY: the same.
+        decoder::install(|row, chunks, rows| unsafe {
+            decoder::decode_with_avx2(row, chunks, rows)
+        });
     }
     keep_backtraces_for_bugs();
     settings::define();

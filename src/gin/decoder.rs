@@ -1,0 +1,181 @@
+//! Decodes a list of rows: the difference from each to the next, seven bits a byte, lowest first.
+//!
+//! Every byte adds its own bits to the row, shifted by the bytes of its difference that came before.
+//! So the running sum over all bytes, kept only where a difference ends, is the list. With AVX2 that
+//! is worked out for 16 bytes at once.
+
+use std::hint::select_unpredictable;
+use std::sync::OnceLock;
+
+use crate::graph::Row;
+
+const CHUNK: usize = 16;
+
+/// Decodes some of the first chunks after a row, given a place for each byte. Gives the number of
+/// those chunks, and of the rows that they complete.
+pub type Bulk = fn(&mut Row, &[[u8; CHUNK]], &mut [Row]) -> (usize, usize);
+
+static BULK: OnceLock<Bulk> = OnceLock::new();
+
+/// Installs [`decode_with_avx2`]. To call that takes `unsafe`, which this module has none of.
+pub fn install(bulk: Bulk) {
+    BULK.get_or_init(|| bulk);
+}
+
+/// The row that is being decoded, and the bits of its difference so far.
+#[derive(Default)]
+pub(super) struct Decoder {
+    row: Row,
+    shift: u32,
+}
+
+impl Decoder {
+    pub fn after(row: Row) -> Self {
+        Self { row, shift: 0 }
+    }
+
+    /// Gives the number of rows that the bytes complete. `rows` needs a place for each byte.
+    #[inline]
+    pub fn decode(&mut self, bytes: &[u8], rows: &mut [Row]) -> usize {
+        self.decode_by(BULK.get().copied(), bytes, rows)
+    }
+
+    #[inline]
+    fn decode_by(&mut self, bulk: Option<Bulk>, bytes: &[u8], rows: &mut [Row]) -> usize {
+        let (chunks, rest) = bytes.as_chunks::<CHUNK>();
+        let (mut done, mut count) = (0, 0);
+        if let Some(bulk) = bulk.filter(|_| self.shift == 0 && !chunks.is_empty()) {
+            (done, count) = bulk(&mut self.row, chunks, rows);
+            let unfinished = bytes[..done * CHUNK].iter().rev().take_while(|&&byte| byte >= 0x80);
+            self.shift = 7 * unfinished.count() as u32;
+        }
+        // Chunks of a fixed size are unrolled, and need no bounds checks.
+        for chunk in &chunks[done..] {
+            count += self.decode_few(chunk, &mut rows[count..][..CHUNK]);
+        }
+        count + self.decode_few(rest, &mut rows[count..])
+    }
+
+    /// It does not branch on the bytes, for the differences' lengths are unpredictable.
+    #[inline(always)]
+    fn decode_few(&mut self, bytes: &[u8], rows: &mut [Row]) -> usize {
+        let mut count = 0;
+        for &byte in bytes {
+            self.row = self.row.wrapping_add(Row::from(byte & 0x7F).wrapping_shl(self.shift));
+            rows[count] = self.row;
+            count += usize::from(byte < 0x80);
+            self.shift = select_unpredictable(byte < 0x80, 0, self.shift + 7);
+        }
+        count
+    }
+}
+
+/// For each set of eight lanes, its members in order, a byte each, and then how many they are.
+#[cfg(target_arch = "x86_64")]
+static LANES: [(i64, usize); 256] = {
+    let (mut table, mut set) = ([(0, 0); 256], 1_usize);
+    while set < 256 {
+        let (others, count) = table[set & (set - 1)];
+        table[set] = (others << 8 | set.trailing_zeros() as i64, count + 1);
+        set += 1;
+    }
+    table
+};
+
+/// A [`Bulk`]. It stops before a difference of over four bytes, whose sums might not fit a lane.
+///
+/// # Safety
+/// The processor has AVX2.
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx2")]
+pub fn decode_with_avx2(row: &mut Row, chunks: &[[u8; CHUNK]], rows: &mut [Row]) -> (usize, usize) {
+    use std::arch::x86_64::*;
+
+    use bytemuck::cast;
+
+    let (zero, mut base) = (_mm_setzero_si128(), _mm256_set1_epi64x(*row as i64));
+    let (mut earlier, mut done, mut count) = (zero, 0, 0);
+    for &chunk in chunks {
+        // Where a difference goes on, and where it has done so for the last one to four bytes.
+        let goes_on = _mm_cmplt_epi8(cast(chunk), zero);
+        let one = _mm_alignr_epi8::<15>(goes_on, earlier);
+        let two = _mm_and_si128(one, _mm_alignr_epi8::<14>(goes_on, earlier));
+        let three = _mm_and_si128(two, _mm_alignr_epi8::<13>(goes_on, earlier));
+        if _mm_movemask_epi8(_mm_and_si128(three, goes_on)) != 0 {
+            break;
+        }
+        let seven_if = |mask| _mm_and_si128(mask, _mm_set1_epi8(7));
+        let mut shifts = _mm_add_epi8(_mm_add_epi8(seven_if(one), seven_if(two)), seven_if(three));
+        let mut bits = _mm_and_si128(cast(chunk), _mm_set1_epi8(0x7F));
+
+        for ends in (!_mm_movemask_epi8(goes_on) as u16).to_le_bytes() {
+            let mut sums =
+                _mm256_sllv_epi32(_mm256_cvtepu8_epi32(bits), _mm256_cvtepu8_epi32(shifts));
+            sums = _mm256_add_epi32(sums, _mm256_slli_si256::<4>(sums));
+            sums = _mm256_add_epi32(sums, _mm256_slli_si256::<8>(sums));
+            // Each half has been summed by itself.
+            let low = _mm256_permute2x128_si256::<8>(sums, sums);
+            sums = _mm256_add_epi32(sums, _mm256_shuffle_epi32::<0xFF>(low));
+
+            let (lanes, ended) = LANES[usize::from(ends)];
+            let kept =
+                _mm256_permutevar8x32_epi32(sums, _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(lanes)));
+            let widen = |half| _mm256_add_epi64(base, _mm256_cvtepu32_epi64(half));
+            let wide: [Row; 8] = cast(cast::<_, [__m128i; 2]>(kept).map(widen));
+            rows[count..][..8].copy_from_slice(&wide);
+            count += ended;
+            let total = _mm256_permutevar8x32_epi32(sums, _mm256_set1_epi32(7));
+            base = _mm256_add_epi64(base, _mm256_srli_epi64::<32>(total));
+            (bits, shifts) = (_mm_srli_si128::<8>(bits), _mm_srli_si128::<8>(shifts));
+        }
+        (earlier, done) = (goes_on, done + 1);
+    }
+    *row = _mm256_extract_epi64::<0>(base) as Row;
+    (done, count)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[expect(unsafe_code, reason = "it calls the code for one kind of processor")]
+    fn bulks() -> Vec<Option<Bulk>> {
+        let mut bulks: Vec<Option<Bulk>> = vec![None];
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx2") {
+            // SAFETY: the processor has those instructions.
+            bulks.push(Some(|row, chunks, rows| unsafe { decode_with_avx2(row, chunks, rows) }));
+        }
+        bulks
+    }
+
+    #[test]
+    fn any_list_comes_back_however_its_bytes_are_cut() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let (first, widest) = (random.u64(..1 << 43), random.u32(1..=43));
+            let (mut row, mut expected, mut bytes) = (first, Vec::new(), Vec::new());
+            for _ in 0..random.usize(..80) {
+                let most = (1 << random.u32(1..=widest).max(widest * random.u32(..2))) - 1;
+                let mut difference = if random.bool() { most } else { random.u64(1..=most) };
+                row += difference;
+                expected.push(row);
+                while difference >= 0x80 {
+                    bytes.push(difference as u8 | 0x80);
+                    difference >>= 7;
+                }
+                bytes.push(difference as u8);
+            }
+            let (head, tail) = bytes.split_at(random.usize(..=bytes.len()));
+            for bulk in bulks() {
+                let (mut decoder, mut found) = (Decoder::after(first), Vec::<Row>::new());
+                for piece in [head, tail] {
+                    let mut rows = vec![0; piece.len()];
+                    let count = decoder.decode_by(bulk, piece, &mut rows);
+                    found.extend(&rows[..count]);
+                }
+                assert_eq!(found, expected);
+            }
+        }
+    }
+}
