@@ -164,12 +164,14 @@ impl Bound {
 
 impl Speller {
     fn evidence(&self, window: [Spelling; 3]) -> Option<Evidence> {
-        let spellings = window.into_iter().filter(|&spelling| spelling != PAD);
-        let spelled =
-            spellings.map(|spelling| self.letters(spelling)).collect::<Option<Vec<_>>>()?;
-        let letters = spelled.concat();
+        let (mut letters, mut is_marked) = (Vec::with_capacity(3), false);
+        for spelling in window.into_iter().filter(|&spelling| spelling != PAD) {
+            let own = self.letters(spelling)?;
+            is_marked |= own.is_empty();
+            letters.extend_from_slice(&own);
+        }
         let place = match window {
-            _ if spelled.iter().any(Vec::is_empty) => Place::Marked,
+            _ if is_marked => Place::Marked,
             _ if window.iter().any(|&spelling| spelling >= 128) => Place::Anywhere,
             [PAD, PAD, _] => Place::Initial,
             [PAD, _, PAD] => Place::Alone,

@@ -4,6 +4,8 @@
 //! release. So each character is shown to pg_trgm when it is first met. One whose trigrams we
 //! cannot reproduce, alone and after other letters, leaves its whole text to pg_trgm.
 
+use std::borrow::Cow;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::interrupt;
@@ -177,19 +179,22 @@ pub(super) struct Speller {
     pub separators: Vec<Letter>,
     /// Lowercase letters that also come of a character which folds otherwise.
     strays: Vec<Spelling>,
+    /// The letters of each ASCII spelling, worked out once.
+    ascii: Vec<Option<Vec<Letter>>>,
 }
 
 impl Speller {
     fn new(words: &mut Words) -> Option<Self> {
         let encoding = words.encoding;
-        let mut speller = Self { encoding, separators: Vec::new(), strays: Vec::new() };
+        let mut speller =
+            Self { encoding, separators: Vec::new(), strays: Vec::new(), ascii: Vec::new() };
         // Unicode's cases all fold alike. A single-byte locale can be stranger, and is surveyed.
         for byte in 1..=if matches!(encoding, Encoding::SingleByte(_)) { 255 } else { 127 } {
             let own = folded([byte], encoding);
             match words.read(&[byte]).map(|read| read.0) {
                 Some(PAD) if byte.is_ascii() => speller.separators.extend(own),
                 Some(PAD) => {}
-                Some(lowered) if speller.letters(lowered).as_ref() == Some(&own) => {}
+                Some(lowered) if speller.work_out(lowered).as_ref() == Some(&own) => {}
                 Some(lowered) => speller.strays.push(lowered),
                 // In context it may become another letter, as `Σ` does, but one that folds alike.
                 None if !byte.is_ascii() && encoding.to_unicode(byte.into()).is_some() => {}
@@ -197,11 +202,19 @@ impl Speller {
             }
         }
         speller.separators.sort_unstable();
+        speller.ascii = (0..128).map(|spelling| speller.work_out(spelling)).collect();
         Some(speller)
     }
 
     /// `None` if a value could have this letter without these keys.
-    pub fn letters(&self, spelling: Spelling) -> Option<Vec<Letter>> {
+    pub fn letters(&self, spelling: Spelling) -> Option<Cow<'_, [Letter]>> {
+        match self.ascii.get(spelling as usize) {
+            Some(known) => known.as_deref().map(Cow::Borrowed),
+            None => self.work_out(spelling).map(Cow::Owned),
+        }
+    }
+
+    fn work_out(&self, spelling: Spelling) -> Option<Vec<Letter>> {
         let bytes: Vec<u8> = unpack(spelling).collect();
         let codes = self.encoding.decode_all(&bytes)?;
         // An EUC character is cased by way of Unicode. Only a numeral or a sign can come back from
