@@ -28,13 +28,14 @@ COMMENT ON FUNCTION regram_edits(pg_catalog.text, pg_catalog.text, pg_catalog.te
     'the fewest edited characters with which a value matches a regular expression';
 
 -- A new index is known by its definition and not by its name, which the server chooses. So the
--- function gives what is left after an interruption. Under its search path every name that is
--- printed comes with its schema.
+-- function gives what is left after an interruption. Under its settings every name is printed with
+-- its schema, and every constant so that any session reads the same value.
 
 CREATE FUNCTION regram_migration()
     RETURNS TABLE (step integer, statement pg_catalog.text, reason pg_catalog.text)
     LANGUAGE sql STABLE PARALLEL RESTRICTED ROWS 20
-    SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+    SET search_path = pg_catalog, pg_temp SET jit = off SET quote_all_identifiers = off
+    SET extra_float_digits = 3 SET datestyle = iso SET intervalstyle = postgres AS $$
 WITH classes AS (
     SELECT c.*, e.extname, format('%s.%I', opcnamespace::regnamespace, opcname) AS name,
            opcmethod = (SELECT oid FROM pg_am WHERE amname = 'gin') AS is_gin
@@ -86,6 +87,11 @@ indexes AS (
                 WHEN lacking IS NOT NULL THEN format('no GIN class serves %s as its GiST class does; btree_gin may have one', lacking)
                 WHEN EXISTS (SELECT FROM pg_collation WHERE oid = ANY (indcollation::oid[]) AND NOT collisdeterministic)
                     THEN 'its collation is nondeterministic'
+                -- The parser would push the printed cast down to the elements, and no query would match that.
+                WHEN concat(indexprs, indpred) ~ 'ARRAYCOERCEEXPR :arg [{]ARRAYEXPR (?:(?!:elemexpr).)*[{]VAR '
+                    THEN 'it converts an array of columns, which the server does not print as it was written'
+                WHEN EXISTS (SELECT FROM pg_inherits WHERE inhrelid = indrelid AND inhdetachpending)
+                    THEN 'its table is being detached'
                 WHEN EXISTS (SELECT FROM pg_depend WHERE (classid, objid, deptype) = ('pg_class'::regclass, indrelid, 'e'))
                     THEN 'its table belongs to an extension'
                 WHEN NOT pg_has_role(i.relowner, 'USAGE') THEN format('it belongs to %s', i.relowner::regrole)
@@ -109,9 +115,10 @@ staying AS (
     FROM indexes WHERE is_old AND obstacle IS NOT NULL ORDER BY root, index <> root, index
 ),
 -- What is printed and parsed again can differ in needless parentheses, which the bare forms lack, and
--- in where an array of varchar is cast. The pattern finds those casts, and captures what is quoted.
--- It leaves any cast that might matter: that can cost a second build, but never an index.
-noise (pattern) AS (VALUES ($re$('[^']*'|"[^"]*")|(?<=::character varying(?:[(][0-9]+[)])?)::text|(?<=[]])::text[[][]]$re$)),
+-- in where a list of varchar is cast. The pattern finds those casts, and captures what is quoted.
+noise (pattern) AS (
+    SELECT format($re$('[^']*'|"[^"]*")|(?<=%1$s)::text|(?<=%1$s[]])::text[[][]]$re$, '::character varying(?:[(][0-9]+[)])?')
+),
 new AS (
     SELECT own.*, root.is_valid AS is_usable,
            regexp_replace(own.bare_columns || own.bare_predicate, (TABLE noise), E'\\1', 'g') AS likeness

@@ -150,6 +150,7 @@ fn an_index_that_only_looks_alike_is_no_replacement() {
             "(v #) WHERE ARRAY[n] < ARRAY[n + 1]",
             "(v #) WHERE ARRAY[n::text] < ARRAY[(n + 1)::text]",
         ],
+        ["(v #) WHERE a[1:2]::text[] < a[2:3]::text[]", "(v #) WHERE a[1:2] < a[2:3]"],
         ["(translate(v, '()-', '') #)", "(translate(v, '-', '') #)"],
         ["(v #) WHERE v <> 'a]::text[]'", "(v #) WHERE v <> 'a]'"],
         [
@@ -158,7 +159,7 @@ fn an_index_that_only_looks_alike_is_no_replacement() {
         ],
     ] {
         db.run(&format!(
-            "CREATE TABLE t (v text, u varchar, n int, x bool, y bool, z bool); CREATE INDEX ON t USING gin {}; CREATE INDEX ON t USING gin {}",
+            "CREATE TABLE t (v text, u varchar, n int, a int[], x bool, y bool, z bool); CREATE INDEX ON t USING gin {}; CREATE INDEX ON t USING gin {}",
             old.replace('#', "gin_trgm_ops"),
             other.replace('#', "gin_regram_ops")
         ));
@@ -168,4 +169,63 @@ fn an_index_that_only_looks_alike_is_no_replacement() {
         assert_eq!(db.rows("SELECT statement FROM regram_migration()"), steps[1..]);
         db.run("DROP TABLE t");
     }
+}
+
+#[test]
+fn a_query_keeps_its_index_whatever_the_session_prints() {
+    let mut db = SERVER.database("");
+    if !db.with_contrib(&["pg_trgm"]) {
+        return;
+    }
+    db.run(
+        "SET extra_float_digits = 0; SET datestyle = 'SQL, DMY'; SET timezone = 'Asia/Kolkata';
+         SET intervalstyle = sql_standard; SET quote_all_identifiers = on; SET enable_seqscan = off",
+    );
+    for (predicate, moves) in [
+        ("f < '0.1234567890123444'::float8", true),
+        ("at > '2024-01-02 00:00+00'", true),
+        ("span > '-1 day +2 hours'", true),
+        ("a IN ('p', 'q') AND b <> ''", true),
+        ("'x' = ANY (ARRAY[a, b])", false),
+        ("a IN ('p', 'q') AND regram_array_to_string(ARRAY[a, 'x'::varchar], ' ') <> ''", false),
+    ] {
+        db.run(&format!(
+            "CREATE TABLE t (v text, a varchar, b varchar, f float8, at timestamptz, span interval);
+             CREATE INDEX old ON t USING gin (v gin_trgm_ops) WHERE {predicate}"
+        ));
+        let left = "SELECT statement FROM regram_migration() WHERE statement IS NOT NULL";
+        for count in if moves { vec![2, 1] } else { Vec::new() } {
+            let steps = db.rows(left);
+            assert_eq!(steps.len(), count, "{steps:?}");
+            db.run(&steps[0]);
+        }
+        assert!(db.rows(left).is_empty(), "{predicate}");
+        assert_eq!(db.holds("EXISTS (SELECT FROM regram_migration())"), !moves);
+        let plan = db.plan(&format!("SELECT * FROM t WHERE v LIKE '%abc%' AND {predicate}"));
+        assert!(plan.contains(if moves { "t_v_idx" } else { "old" }), "{plan}");
+        db.run("DROP TABLE t");
+    }
+}
+
+#[test]
+fn a_partition_that_is_being_detached_keeps_its_index() {
+    let mut db = SERVER.database("");
+    if !db.with_contrib(&["pg_trgm"]) {
+        return;
+    }
+    db.run(
+        "CREATE TABLE whole (v text) PARTITION BY LIST (v); CREATE TABLE part PARTITION OF whole FOR VALUES IN ('a');
+         CREATE INDEX ON whole USING gin (v gin_trgm_ops)",
+    );
+    let mut reader = db.another();
+    reader.run("BEGIN; SELECT count(*) FROM whole");
+    db.run("SET lock_timeout = 50");
+    let detached = db.answer("ALTER TABLE whole DETACH PARTITION part CONCURRENTLY");
+    assert_eq!(detached, Err("55P03".into()));
+    reader.run("COMMIT");
+    db.run("RESET lock_timeout");
+    let left = db.text("SELECT statement, reason FROM regram_migration()");
+    assert!(left.starts_with("NULL|") && left.ends_with("is being detached"), "{left}");
+    db.run("ALTER TABLE whole DETACH PARTITION part FINALIZE");
+    assert_eq!(db.number("SELECT count(statement) FROM regram_migration()"), 4);
 }
