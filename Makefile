@@ -21,8 +21,8 @@ SECONDS ?= 600
 # For each further version: the server tests, with fewer random cases and without those of our own budgets.
 SHORTER_TEST = PAIRS=100000 $(MAKE) test TESTS="--test server" ONLY="--skip budgets::"
 # With QUICK=1, only the tests that are closest to the server's internals, and fewer cases still.
-CLOSEST = bystanders:: differential::orders differential::statements errors:: forms:: guest:: installcheck \
-	migration:: recheck:: statements:: workers::
+CLOSEST = bystanders:: cursors:: differential::orders differential::statements errors:: forms:: guest:: \
+	installcheck migration:: recheck:: statements:: workers::
 QUICK_TEST = $(if $(QUICK),PAIRS=40000 $(MAKE) test TESTS="--test server" ONLY="$(CLOSEST)",$(SHORTER_TEST))
 
 .PHONY: all install uninstall installcheck test test-versions test-long fuzz lint demo bench package clean help FORCE

@@ -4,6 +4,7 @@ mod ageing;
 mod budgets;
 mod building;
 mod bystanders;
+mod cursors;
 mod differential;
 mod docs;
 mod durability;

@@ -113,8 +113,9 @@ guarded_fn!(
         // SAFETY: the node is ours. A plan below is started again only if it is needed.
         unsafe {
             let ours = &*node.cast::<Node>();
-            (*ours.scan).0 = None;
-            if !(*node).ss.ps.chgParam.is_null() {
+            let is_same = (*node).ss.ps.chgParam.is_null();
+            (*ours.scan).0.take_if(|rows| !(is_same && rows.rewind()));
+            if !is_same {
                 items(ours.state.plans)
                     .for_each(|plan| pg_sys::UpdateChangedParamSet(plan, (*node).ss.ps.chgParam));
             }

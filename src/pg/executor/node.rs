@@ -53,6 +53,20 @@ impl NodeRows {
 
     /// Makes the next row in the cursor's direction the current one. False at either end.
     pub fn advance(&mut self) -> bool {
+        let has_row = self.step();
+        if !has_row {
+            self.cursor.clear();
+        }
+        has_row
+    }
+
+    /// Goes back to the start, if it has a history. A second run could order ties otherwise, and a
+    /// held cursor counts on the same order.
+    pub fn rewind(&mut self) -> bool {
+        self.history.as_mut().map(|(_, behind)| *behind = 0).is_some()
+    }
+
+    fn step(&mut self) -> bool {
         let Some((mut rows, behind)) = self.history.take() else { return self.next().is_some() };
         let behind = match self.cursor.goes_backward() {
             true => behind.saturating_sub(1),

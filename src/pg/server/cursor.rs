@@ -203,6 +203,12 @@ impl Cursor {
         }
     }
 
+    /// Leaves the node without a current row, which `WHERE CURRENT OF` would take for the cursor's.
+    pub fn clear(&mut self) {
+        // SAFETY: the slot is the node's.
+        unsafe { fetch::clear(self.state().node.ss.ss_ScanTupleSlot) };
+    }
+
     /// Starts one of the plans below from its beginning.
     pub fn start_plan(&mut self, number: usize) -> Below {
         // SAFETY: the plans are set up.
