@@ -202,3 +202,17 @@ fn a_build_reports_progress_keeps_to_its_memory_and_leaves_nothing_when_it_fails
     );
     assert!(memory(&mut builder, "RssAnon") - before < 10_000);
 }
+
+#[test]
+fn a_function_may_search_the_table_whose_index_is_not_built_yet() {
+    let mut db = SERVER.database("");
+    db.run(
+        "CREATE TABLE notes AS SELECT n AS id, md5(n::text) AS body FROM generate_series(1, 50) n;
+         CREATE FUNCTION look(id int) RETURNS text IMMUTABLE LANGUAGE plpgsql AS $$
+         BEGIN RETURN (SELECT max(body) FROM public.notes WHERE body LIKE '%c4ca4%' OR strpos(body, 'xyz') > 0); END $$;
+         CREATE INDEX ON notes USING gin (body gin_regram_ops);
+         ALTER TABLE notes ALTER body TYPE varchar(80) USING body || look(id);
+         CREATE INDEX ON notes USING gin (body gin_regram_ops, look(id) gin_regram_ops)",
+    );
+    assert_eq!(db.number("SELECT count(*) FROM notes WHERE body LIKE '%' || md5('1')"), 50);
+}

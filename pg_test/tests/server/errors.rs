@@ -80,3 +80,27 @@ fn from_a_worker_while_the_leader_is_matching() {
     );
     assert!(error.contains("AB123") && error.contains("kept"), "{error}");
 }
+
+#[test]
+fn from_a_worker_while_the_leader_is_building() {
+    let server = Server::new(&INSTALLATION, &[]);
+    let mut db = server.database("");
+    let leader = db.number("SELECT pg_backend_pid()");
+    // The leader spends its time on the long values, in our code.
+    db.run(&format!(
+        "CREATE TABLE notes (id int, body text) WITH (parallel_workers = 1);
+         INSERT INTO notes SELECT n, repeat(md5(n::text), CASE WHEN n < 13 THEN 300000 ELSE 0 END) FROM generate_series(1, 60000) n;
+         CREATE FUNCTION leads(id int) RETURNS bool IMMUTABLE PARALLEL SAFE LANGUAGE plpgsql AS $$
+         BEGIN
+             IF pg_backend_pid() <> {leader} THEN RAISE 'no' USING ERRCODE = 'AB123', CONSTRAINT = 'kept'; END IF;
+             RETURN true;
+         END $$"
+    ));
+    for _ in 0..3 {
+        let error = fields(
+            &mut db,
+            "CREATE INDEX ON notes USING gin (body gin_regram_ops) WHERE leads(id)",
+        );
+        assert!(error.contains("AB123") && error.contains("kept"), "{error}");
+    }
+}

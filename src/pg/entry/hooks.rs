@@ -35,7 +35,8 @@ guarded_fn!(
     ///
     /// Its caller has just described a relation of any kind, also for `CLUSTER` and `CREATE INDEX`,
     /// whose planners are mock-ups. The list of indexes is set, and may hold hypothetical ones.
-    /// We change only the estimator in the planner's own description of an index of ours.
+    /// We change only the estimator in the planner's own description of an index of ours. One
+    /// without pages is withdrawn: a function that a build calls may search the same table.
     /// A build that this backend is about to begin gets our routines here too.
     fn table_opened(rel: *mut RelOptInfo) {
         builds::adopt_unbuilt();
@@ -47,6 +48,9 @@ guarded_fn!(
         for index in indexes.into_iter().filter(|index| !index.our_columns().is_empty()) {
             index.use_our_estimator();
             index.open().table().has_our_index();
+            if !index.has_pages() {
+                index.withdraw();
+            }
         }
     }
 );

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use pgrx::pg_sys::{self, Oid};
 
+use super::guard::starting_workers;
 use super::output::SharedFiles;
 use super::{Heap, Index, Relation, sys};
 use crate::gin::Team;
@@ -95,11 +96,10 @@ impl<'a> Crew<'a> {
                 pg_sys::GetActiveSnapshot()
             });
             pg_sys::EnterParallelMode();
-            let context = pg_sys::CreateParallelContext(
-                c"$libdir/pg_regram".as_ptr(),
-                c"regram_build_worker".as_ptr(),
-                workers as i32,
-            );
+            let (library, entry) = (c"$libdir/pg_regram", c"regram_build_worker");
+            let context = starting_workers(pg_sys::TopTransactionContext, || {
+                pg_sys::CreateParallelContext(library.as_ptr(), entry.as_ptr(), workers as i32)
+            });
             (*context).estimator.space_for_chunks +=
                 size_of::<Shared>().next_multiple_of(pg_sys::ALIGNOF_BUFFER as usize);
             (*context).estimator.number_of_keys += 1;

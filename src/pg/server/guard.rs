@@ -91,11 +91,11 @@ unsafe extern "C-unwind" fn keep(frame: *mut c_void) {
     }
 }
 
-/// Runs what starts a parallel query. A worker's error is raised under the callbacks of that moment,
+/// Runs what starts parallel workers. A worker's error is raised under the callbacks of that moment,
 /// wherever the leader then is. So one is left among them that keeps it for the innermost guard.
 ///
 /// # Safety
-/// The memory context outlasts the query, and `start` has nothing to drop.
+/// The memory context outlasts the workers, and `start` has nothing to drop.
 pub(super) unsafe fn starting_workers<R>(context: MemoryContext, start: impl FnOnce() -> R) -> R {
     unsafe extern "C-unwind" fn keep_for_innermost(own: *mut c_void) {
         // SAFETY: a report is in progress, and the frames below `DEPTH` are live.

@@ -19,6 +19,20 @@ impl IndexInfo {
         unsafe { items((*rel).indexlist) }.map(Self).collect()
     }
 
+    /// Takes it out of the planner's list.
+    pub fn withdraw(self) {
+        // SAFETY: the planner's structures are live, and the list is the table's own.
+        unsafe {
+            let rel = self.info().rel;
+            (*rel).indexlist = pg_sys::list_delete_ptr((*rel).indexlist, self.0.cast());
+        }
+    }
+
+    /// False while it waits for its build, and for that of a partitioned table.
+    pub fn has_pages(self) -> bool {
+        self.info().pages > 0
+    }
+
     pub(super) fn info(&self) -> &IndexOptInfo {
         // SAFETY: the planner's structures are live.
         unsafe { &*self.0 }
