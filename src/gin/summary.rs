@@ -57,11 +57,14 @@ impl Summary {
         if self.rows.last() != Some(&row) {
             self.rows.push(row);
         }
+        let place = self.rows.len() as u32 - 1;
         for key in keys {
             let list = self.lists.entry(key).or_default();
             self.keys.extend(list.is_empty().then_some(key));
-            list.push(self.rows.len() as u32 - 1);
-            self.entries += 1;
+            if list.last() != Some(&place) {
+                list.push(place);
+                self.entries += 1;
+            }
         }
     }
 
