@@ -1,6 +1,6 @@
 //! Which expressions may be evaluated before any row is read.
 
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys;
 
 use super::locale::locale;
 use super::server::catalog::Code;
@@ -62,8 +62,11 @@ fn may_fail(call: &FunctionCall) -> bool {
         {
             catalog::unaccent() == Some(call.function)
         }
-        // No argument makes such a function fail, though a collation may.
-        _ => call.collation == Oid::INVALID && catalog::is_leakproof(call.function),
+        // No argument makes such a function fail, though a collation may, or a conflict of two.
+        _ => {
+            let has_collation = |argument: &Expr| catalog::is_collatable(argument.kind());
+            catalog::is_leakproof(call.function) && !call.arguments.iter().any(has_collation)
+        }
     };
     !cannot_fail
 }

@@ -2,7 +2,10 @@
 
 use std::thread;
 
-use crate::support::{METHODS, SERVER, assert_index_is_whole, create_logs, log_lines, wait_until};
+use crate::support::{
+    METHODS, SERVER, assert_index_is_whole, create_logs, log_lines, stock_answer, wait_until,
+    with_trgm,
+};
 
 /// It takes the stock compiler seconds.
 const SLOW_TO_COMPILE: &str = r"(\y|a?){200}";
@@ -153,4 +156,31 @@ fn a_search_that_gets_no_index_says_why() {
         "SET log_min_messages = debug1; SELECT FROM logs WHERE strpos(body, random()::text) > 0",
     );
     assert!(SERVER.log().contains("no index condition, because its operand is volatile"));
+}
+
+#[test]
+fn nothing_of_a_join_is_evaluated_that_no_row_reaches() {
+    let mut db = SERVER.database("");
+    create_logs(&mut db, "gin", 5000);
+    db.run(
+        r#"SET enable_seqscan = off; SET jit = off; CREATE TABLE words (word text, x text COLLATE "C", y text COLLATE "POSIX");
+           INSERT INTO words VALUES ('/123 u', 'a', 'b'); ANALYZE words"#,
+    );
+    let operand = "coalesce(word, current_setting('app.unset'))";
+    let switches: String = (0..9000).map(|n| format!(" OR word = 'k{n}'")).collect();
+    for condition in [
+        format!("lower(body) LIKE '%' || {operand} || '%'"),
+        format!("upper(body) ~ {operand}"),
+        "id < 0 AND (body LIKE '%' || word || '%' OR x < y)".into(),
+        format!("id < 3 AND (body LIKE word || '%'{switches})"),
+    ] {
+        let query = format!("SELECT id FROM words LEFT JOIN logs ON {condition}");
+        let answer = db.answer(&query);
+        db.run("SET regram.plan = off");
+        assert!(
+            answer.is_ok() && answer == stock_answer(&mut db, &query),
+            "{condition:.80}: {answer:?}"
+        );
+        db.run("RESET regram.plan");
+    }
 }

@@ -7,7 +7,7 @@ use pgrx::pg_sys::Oid;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::census::{self, Census, Probe};
-use super::implied::Question;
+use super::implied::{Question, was_estimated};
 use super::reach::Target;
 use super::searched::{Clause, Search};
 use crate::graph::Lookup;
@@ -128,7 +128,7 @@ impl Inquiry {
         read: impl FnOnce(Vec<Vec<Field>>) -> R,
     ) -> Option<R> {
         let may_run = |part| {
-            search.spelling.operator.is_some() && part == search.spelling.operand
+            part == search.spelling.operand && was_estimated(&search.spelling)
                 || search.context.is_harmless(part)
         };
         search.implied.question.with_fields(

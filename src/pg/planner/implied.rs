@@ -207,6 +207,13 @@ pub fn passes_policies(table: Table) -> bool {
     ROW_SECURITY.get() && table.has_only_policies()
 }
 
+/// Whether the operator's own estimator has already run the stable functions in a test's operand. That
+/// of a join does not.
+pub fn was_estimated(spelling: &Spelling) -> bool {
+    spelling.operator.is_some_and(catalog::has_estimator)
+        && !spelling.operand.any(&mut |node| node.column().is_some())
+}
+
 impl Context {
     pub fn is_harmless(self, expression: Expr) -> bool {
         is_harmless(expression, &|parameter| self.table.is_from_subquery(parameter))
@@ -246,11 +253,8 @@ impl Context {
             Test::Literal(Place::Whole) => reach.wrappers().is_empty() && is_whole,
             _ => self.is_native(spelling, reach),
         };
-        // The estimators of the operators have already run the stable functions in theirs.
-        let is_estimated = || {
-            spelling.operator.is_some_and(catalog::has_estimator)
-                && table.estimate_value(spelling.operand).is_constant()
-        };
+        let is_estimated =
+            || was_estimated(spelling) && table.estimate_value(spelling.operand).is_constant();
         // A filter evaluates it for the first row that passes the others.
         let is_reached = || {
             let is_plain = |other: &Restriction| {

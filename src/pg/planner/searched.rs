@@ -176,8 +176,9 @@ impl Searched {
         let Some(neighbour) = arms.iter().flat_map(Tree::searches).find(is_usable).cloned() else {
             return arms;
         };
-        for at in 0..arms.len() {
-            let Tree::Other(test) = arms[at] else { continue };
+        let mut switches = Vec::new();
+        for arm in &mut arms {
+            let Tree::Other(test) = *arm else { continue };
             let is_switch = optional::is_switch(test, context);
             let row = if is_switch {
                 Some(condition::when_row(test))
@@ -188,14 +189,18 @@ impl Searched {
             else {
                 continue;
             };
-            if is_switch {
-                arms.iter_mut().for_each(|arm| self.switch_off(arm, test));
-            }
-            arms[at] = self.register(
+            switches.extend(is_switch.then_some(test));
+            *arm = self.register(
                 Search { implied, is_native: false, is_switch: true, ..Search::clone(&neighbour) },
                 (!is_switch).then_some(test),
             );
         }
+        let any_switch = match switches[..] {
+            [] => return arms,
+            [only] => only,
+            _ => Expr::connected(Connective::Or, &switches),
+        };
+        arms.iter_mut().for_each(|arm| self.switch_off(arm, any_switch));
         arms
     }
 

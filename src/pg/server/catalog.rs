@@ -308,3 +308,8 @@ impl Drop for Row {
         }
     }
 }
+
+pub fn is_collatable(kind: Oid) -> bool {
+    // SAFETY: takes no pointers.
+    unsafe { pg_sys::type_is_collatable(kind) }
+}
