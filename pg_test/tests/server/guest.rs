@@ -4,7 +4,6 @@ use std::thread;
 
 use crate::support::{
     METHODS, SERVER, assert_index_is_whole, create_logs, log_lines, stock_answer, wait_until,
-    with_trgm,
 };
 
 /// It takes the stock compiler seconds.
