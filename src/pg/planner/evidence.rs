@@ -128,8 +128,8 @@ impl Inquiry {
         read: impl FnOnce(Vec<Vec<Field>>) -> R,
     ) -> Option<R> {
         let may_run = |part| {
-            part == search.spelling.operand && was_estimated(&search.spelling)
-                || search.context.is_harmless(part)
+            search.context.is_harmless(part)
+                || (part == search.spelling.operand && was_estimated(&search.spelling))
         };
         search.implied.question.with_fields(
             |part| if may_run(part) { self.table.estimate_value(part) } else { part },
