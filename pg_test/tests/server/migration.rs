@@ -2,7 +2,7 @@
 
 use pg_test::Db;
 
-use crate::support::{SERVER, log_lines, stock_answer};
+use crate::support::{SERVER, log_lines, stock_answer, with_trgm};
 
 const TABLE: &str = r#""odd; ""schema"."it's a \table""#;
 
@@ -138,10 +138,7 @@ fn cases_do_not_fold_where_one_index_would_serve_less() {
 
 #[test]
 fn an_index_that_only_looks_alike_is_no_replacement() {
-    let mut db = SERVER.database("");
-    if !db.with_contrib(&["pg_trgm"]) {
-        return;
-    }
+    let Some(mut db) = with_trgm(&SERVER, "") else { return };
     for [old, other] in [
         ["(v #) WHERE (x OR y) AND z", "(v #) WHERE x OR (y AND z)"],
         ["(v #) WHERE u IN ('a'::varchar(3), 'b')", "(v #) WHERE u IN ('a', 'c')"],
@@ -173,13 +170,10 @@ fn an_index_that_only_looks_alike_is_no_replacement() {
 
 #[test]
 fn a_query_keeps_its_index_whatever_the_session_prints() {
-    let mut db = SERVER.database("");
-    if !db.with_contrib(&["pg_trgm"]) {
-        return;
-    }
+    let Some(mut db) = with_trgm(&SERVER, "") else { return };
     db.run(
         "SET extra_float_digits = 0; SET datestyle = 'SQL, DMY'; SET timezone = 'Asia/Kolkata';
-         SET intervalstyle = sql_standard; SET quote_all_identifiers = on; SET enable_seqscan = off",
+         SET intervalstyle = sql_standard; SET quote_all_identifiers = on",
     );
     for (predicate, moves) in [
         ("f < '0.1234567890123444'::float8", true),
@@ -209,10 +203,7 @@ fn a_query_keeps_its_index_whatever_the_session_prints() {
 
 #[test]
 fn a_partition_that_is_being_detached_keeps_its_index() {
-    let mut db = SERVER.database("");
-    if !db.with_contrib(&["pg_trgm"]) {
-        return;
-    }
+    let Some(mut db) = with_trgm(&SERVER, "") else { return };
     db.run(
         "CREATE TABLE whole (v text) PARTITION BY LIST (v); CREATE TABLE part PARTITION OF whole FOR VALUES IN ('a');
          CREATE INDEX ON whole USING gin (v gin_trgm_ops)",
